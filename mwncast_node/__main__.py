@@ -1,0 +1,3 @@
+from mwncast_node.cli.main import main
+
+main()

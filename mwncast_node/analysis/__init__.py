@@ -1,0 +1,1 @@
+"""Loss, delay and cost models, and the choice of window and speed."""

@@ -1,0 +1,1 @@
+"""The typer commands: parse, call the library, show the result."""

@@ -1,0 +1,1 @@
+"""Moving window coding over GF(2^8)."""

@@ -1,0 +1,1 @@
+"""What goes in and comes out: files, folders and live streams."""

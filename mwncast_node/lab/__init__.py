@@ -1,0 +1,1 @@
+"""Simulator, baseline schemes, testbed, figures and reports."""

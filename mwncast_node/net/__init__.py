@@ -1,0 +1,1 @@
+"""Sockets, link emulation, and the asyncio loop that drives a state machine."""

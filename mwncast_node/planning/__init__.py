@@ -1,0 +1,1 @@
+"""Link tables, the planners and the slot schedule."""

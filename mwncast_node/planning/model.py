@@ -1,0 +1,96 @@
+"""What the planners take and give: a table of links, and a plan."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+Planner = Literal["optimal", "greedy"]
+
+MAX_CHANNELS = 16
+
+
+@dataclass(frozen=True)
+class LinkChange:
+    """From `at` seconds after the first data slot, a directed link has a new PRP."""
+
+    at: float
+    sender: str
+    receiver: str
+    prp: float
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a table cannot say. Only emulation and simulation read these."""
+
+    burst: float = 1.0
+    """Mean length of a run of losses, in slots. 1 stands for independent losses."""
+    delay: float = 0.0
+    """Seconds that every frame spends on a link."""
+    jitter: float = 0.0
+    """Up to this many seconds more, drawn for each frame."""
+    changes: tuple[LinkChange, ...] = ()
+    deaths: Mapping[str, float] = field(default_factory=dict)
+    """When a node dies, in seconds after the first data slot."""
+    joins: Mapping[str, float] = field(default_factory=dict)
+    """When a node that is absent at the start joins."""
+
+
+@dataclass(frozen=True)
+class Topology:
+    source: str
+    receivers: tuple[str, ...]
+    """Every node but the source."""
+    links: Mapping[tuple[str, str], float]
+    """PRP by (sender, receiver), with reverse links already filled in. An absent link is 0."""
+    no_relay: frozenset[str] = frozenset()
+    """Nodes that must not relay."""
+    channels: int | None = None
+    conditions: Conditions = field(default_factory=Conditions)
+
+    def prp(self, sender: str, receiver: str) -> float:
+        return self.links.get((sender, receiver), 0.0)
+
+
+@dataclass(frozen=True)
+class RelaySet:
+    relays: tuple[str, ...]
+    """Who sends beside the source: the first on channel 1, the next on channel 2. May be empty."""
+    share: float
+    listens: Mapping[str, str] = field(default_factory=dict)
+    """The relay that an end receiver listens to. Anyone else who is not sending listens to the source."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    sets: tuple[RelaySet, ...]
+    """Shares sum to 1."""
+    capacities: Mapping[str, float]
+    """Each receiver's equivalent capacity; 0 for one that cannot be reached."""
+    upper_bound: float | None = None
+    """Set when the optimal planner stopped before proving that no plan is better."""
+
+    @property
+    def capacity(self) -> float:
+        """The smallest equivalent capacity among the receivers that can be reached, or 0 if none can."""
+        return min((c for c in self.capacities.values() if c > 0), default=0.0)
+
+    @property
+    def unreachable(self) -> tuple[str, ...]:
+        return tuple(name for name, c in self.capacities.items() if c <= 0)
+
+    @property
+    def relays(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(relay for chosen in self.sets for relay in chosen.relays))
+
+
+def equivalent_capacities(topology: Topology, sets: tuple[RelaySet, ...]) -> dict[str, float]:
+    """The paper's equivalent channel capacity of each receiver, were these sets run on this table."""
+    return {
+        node: sum(
+            chosen.share * topology.prp(chosen.listens.get(node, topology.source), node)
+            for chosen in sets
+            if node not in chosen.relays
+        )
+        for node in topology.receivers
+    }
