@@ -7,6 +7,9 @@ from typing import Literal
 Planner = Literal["optimal", "greedy"]
 
 MAX_CHANNELS = 16
+MAX_SETS = 1024
+MAX_NODES = 4096
+"""In a topology file, the source included."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,15 @@ class Topology:
 
     def prp(self, sender: str, receiver: str) -> float:
         return self.links.get((sender, receiver), 0.0)
+
+
+def with_reverses(listed: Mapping[tuple[str, str], float]) -> dict[tuple[str, str], float]:
+    """Give each link that is not listed its reverse's value, and leave out the links of PRP 0."""
+    links = {link: prp for link, prp in listed.items() if prp}
+    for (sender, receiver), prp in listed.items():
+        if prp and (receiver, sender) not in listed:
+            links[receiver, sender] = prp
+    return links
 
 
 @dataclass(frozen=True)
