@@ -1,0 +1,175 @@
+"""File system calls, with a POSIX fallback for each one that only Linux has."""
+
+import errno
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+
+Stamp = tuple[int, int, int, int]
+Spot = tuple[int, bytes]
+"""An open folder, and a path relative to it."""
+
+_RENAME_NOREPLACE = 1
+_UNSUPPORTED = (errno.ENOSYS, errno.EINVAL, errno.EPERM, errno.EOPNOTSUPP)
+
+# Past this many files, one sync of the file system is quicker than one for each file.
+_BULK_FILES = 32
+# How much may be written before the disk is told to start on it.
+_FLUSH_BYTES = 8 << 20
+_FILE_COST = 8 << 10
+
+
+def stamp(status: os.stat_result) -> Stamp:
+    """What differs once a file has been written to or replaced, even if its mtime was put back."""
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def open_at(spot: Spot, flags: int) -> int:
+    """Open what is at the spot itself: never a symlink's target, and never waiting on a pipe."""
+    return os.open(spot[1], flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=spot[0])
+
+
+def read_at(fd: int, offset: int, length: int) -> bytes:
+    """Read `length` bytes, or up to the end of the file."""
+    data = os.pread(fd, length, offset) if length else b""
+    while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
+        data += more
+    return data
+
+
+def write_at(fd: int, offset: int, data: bytes | memoryview) -> None:
+    done = 0
+    while done < len(data):
+        done += os.pwrite(fd, data[done:], offset + done)
+
+
+def load(spot: Spot, offset: int, length: int) -> bytes:
+    """Read from a file, taking a missing one for empty."""
+    try:
+        fd = open_at(spot, os.O_RDONLY)
+    except FileNotFoundError:
+        return b""
+    try:
+        return read_at(fd, offset, length)
+    finally:
+        os.close(fd)
+
+
+def save(spot: Spot, offset: int, data: bytes | memoryview) -> None:
+    """Write into a file, making it if need be."""
+    fd = open_at(spot, os.O_WRONLY | os.O_CREAT)
+    try:
+        write_at(fd, offset, data)
+    finally:
+        os.close(fd)
+
+
+def discard(spot: Spot) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(spot[1], dir_fd=spot[0])
+
+
+def look(spot: Spot) -> os.stat_result | None:
+    """The status of whatever is at the spot, a symlink included."""
+    try:
+        return os.lstat(spot[1], dir_fd=spot[0])
+    except FileNotFoundError:
+        return None
+
+
+def move(source: Spot, target: Spot, replace: bool) -> None:
+    """Rename. Unless `replace`, raise FileExistsError if the target is taken."""
+    if not replace:
+        if _linux("renameat2", *source, *target, _RENAME_NOREPLACE):
+            return
+        if look(target):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), target[1])
+    os.rename(source[1], target[1], src_dir_fd=source[0], dst_dir_fd=target[0])
+
+
+def sync(spots: set[Spot]) -> None:
+    """Wait until these files and folders, all on one file system, are on the disk."""
+    if len(spots) > _BULK_FILES:
+        if not _linux("syncfs", next(iter(spots))[0]):
+            os.sync()
+        return
+    for spot in spots:
+        try:
+            fd = open_at(spot, os.O_RDONLY)
+        except FileNotFoundError:
+            continue
+        try:
+            os.fsync(fd)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+        finally:
+            os.close(fd)
+
+
+class Flusher:
+    """Syncs in the background as files are written, so that little is left to sync after the last byte."""
+
+    def __init__(self) -> None:
+        self._dirty: set[Spot] = set()
+        self._bytes = 0
+        self._thread: threading.Thread | None = None
+        self._failure: OSError | None = None
+
+    def note(self, spot: Spot, length: int) -> None:
+        self._dirty.add(spot)
+        self._bytes += length + _FILE_COST
+
+    def nudge(self) -> None:
+        """Start a sync if enough has been written and none is under way."""
+        if self._failure:
+            raise self._failure
+        if self._bytes >= _FLUSH_BYTES and not (self._thread and self._thread.is_alive()):
+            self._thread = threading.Thread(target=self._sync, args=(self._take(),), daemon=True)
+            self._thread.start()
+
+    def finish(self) -> None:
+        """Wait until everything noted is on the disk."""
+        self._sync(self._take())
+        self.wait()
+        if self._failure:
+            raise self._failure
+
+    def wait(self) -> None:
+        if self._thread:
+            self._thread.join()
+
+    def _take(self) -> set[Spot]:
+        dirty, self._dirty, self._bytes = self._dirty, set(), 0
+        return dirty
+
+    def _sync(self, spots: set[Spot]) -> None:
+        try:
+            sync(spots)
+        except OSError as error:
+            self._failure = error
+
+
+def _linux(name: str, *arguments: int | bytes) -> bool:
+    """Make a call that only Linux has. False if this system, or this file system, lacks it."""
+    call = None if os.environ.get("MWNCAST_PORTABLE") == "1" else _libc_call(name)
+    if call is None:
+        return False
+    code = call(*arguments)
+    if code and code not in _UNSUPPORTED:
+        raise OSError(code, os.strerror(code))
+    return not code
+
+
+@cache
+def _libc_call(name: str) -> Callable[..., int] | None:
+    """A function of the C library, made to return its errno."""
+    try:
+        import ctypes
+
+        function = getattr(ctypes.CDLL(None, use_errno=True), name)
+    except (ImportError, OSError, AttributeError):
+        return None
+    return lambda *arguments: ctypes.get_errno() if function(*arguments) else 0
