@@ -1,1 +1,60 @@
-"""Moving window coding over GF(2^8)."""
+"""Moving window network coding over GF(2^8): the C core if it was built, or else its portable twin.
+
+MWNCAST_BACKEND=portable chooses the twin, and MWNCAST_KERNEL one of the C core's kernels.
+"""
+
+import os
+import warnings
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, Literal
+
+from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_PACKET_SIZE, MAX_WINDOW, Symbol
+
+__all__ = [
+    "BACKEND",
+    "MAX_PACKET_NUMBER",
+    "MAX_PACKET_SIZE",
+    "MAX_WINDOW",
+    "Decoder",
+    "Encoder",
+    "Symbol",
+    "coefficients",
+    "kernel",
+    "kernels",
+    "use_kernel",
+]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _load() -> tuple[Literal["native", "portable"], ModuleType]:
+    wanted = os.environ.get("MWNCAST_BACKEND") or "native"
+    if wanted not in ("native", "portable"):
+        _warn(f"MWNCAST_BACKEND={wanted!r} is ignored: choose native or portable")
+    if wanted != "portable":
+        try:
+            return "native", import_module(f"{__name__}._native")
+        except ImportError as error:
+            _warn(
+                f"mwncast's C core is missing ({error}), so the much slower portable codec is in use. "
+                "Install a C compiler and Python's headers, then reinstall mwncast."
+            )
+    return "portable", import_module(f"{__name__}.portable")
+
+
+BACKEND, _codec = _load()
+
+if TYPE_CHECKING:
+    from mwncast_node.coding._native import Decoder, Encoder, coefficients, kernel, kernels, use_kernel
+else:
+    Decoder, Encoder, coefficients = _codec.Decoder, _codec.Encoder, _codec.coefficients
+    kernel, kernels, use_kernel = _codec.kernel, _codec.kernels, _codec.use_kernel
+
+if _forced := os.environ.get("MWNCAST_KERNEL"):
+    if _forced in kernels():
+        use_kernel(_forced)
+    else:
+        _warn(f"MWNCAST_KERNEL={_forced!r} is ignored: choose from {', '.join(kernels())}")

@@ -1,0 +1,67 @@
+#include "encoder.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+static uint64_t splitmix(uint64_t seed, uint64_t index) {
+    uint64_t z = seed + index * UINT64_C(0x9E3779B97F4A7C15);
+    z = (z ^ z >> 30) * UINT64_C(0xBF58476D1CE4E5B9);
+    z = (z ^ z >> 27) * UINT64_C(0x94D049BB133111EB);
+    return z ^ z >> 31;
+}
+
+void draw_coefficients(uint8_t *out, uint32_t seed, size_t count) {
+    if (count == 1) {
+        out[0] = 1;
+        return;
+    }
+    size_t drawn = 0;
+    for (uint64_t index = 1; drawn < count; index++) {
+        uint64_t word = splitmix(seed, index);
+        for (int byte = 0; byte < 8 && drawn < count; byte++, word >>= 8)
+            if ((uint8_t)word) out[drawn++] = (uint8_t)word;
+    }
+}
+
+bool encoder_init(Encoder *e, size_t size, size_t capacity, int64_t start) {
+    size_t stride = size < GF_VECTOR ? size : gf_padded(size);
+    *e = (Encoder){.size = size, .stride = stride, .capacity = capacity, .start = start, .head = start};
+    if (capacity < (SIZE_MAX - GF_VECTOR) / stride) e->memory = malloc(capacity * stride + GF_VECTOR);
+    return e->memory != NULL;
+}
+
+void encoder_free(Encoder *e) { free(e->memory); }
+
+static size_t place_of(const Encoder *e, int64_t number) {
+    return (size_t)((number - e->start) % (int64_t)e->capacity);
+}
+
+/* The packet at `*place` in the ring; steps `*place` on to the next. */
+static uint8_t *next_packet(const Encoder *e, size_t *place) {
+    uint8_t *packet = gf_aligned(e->memory) + *place * e->stride;
+    if (++*place == e->capacity) *place = 0;
+    return packet;
+}
+
+void encoder_push(Encoder *e, const uint8_t *packets, size_t count) {
+    size_t place = place_of(e, e->head);
+    for (size_t i = 0; i < count; i++) memcpy(next_packet(e, &place), packets + i * e->size, e->size);
+    e->head += (int64_t)count;
+}
+
+bool encoder_holds(const Encoder *e, int64_t first, size_t count) {
+    return first >= e->start && first >= e->head - (int64_t)e->capacity && first + (int64_t)count <= e->head;
+}
+
+void encoder_encode(const Encoder *e, uint8_t *out, int64_t first, size_t count, uint32_t seed) {
+    size_t place = place_of(e, first);
+    if (count == 1) {
+        memcpy(out, next_packet(e, &place), e->size);
+        return;
+    }
+    const uint8_t *packets[MAX_WINDOW];
+    uint8_t coefficients[MAX_WINDOW];
+    for (size_t i = 0; i < count; i++) packets[i] = next_packet(e, &place);
+    draw_coefficients(coefficients, seed, count);
+    gf_active.combine(out, packets, coefficients, count, e->size);
+}

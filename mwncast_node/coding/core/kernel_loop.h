@@ -1,0 +1,68 @@
+/* The loop that every vector kernel shares. kernels.c includes it once for each, having defined:
+ *
+ *   KERNEL                      the function's name
+ *   TARGET                      the instruction sets that it may use
+ *   VECTOR                      the register type
+ *   MULTIPLY_ADD(sum, x, f)     sum + f * x
+ *   NARROWER                    the kernel for rows shorter than one register
+ *
+ * Sums stay in registers while all the rows go by, so the output is written once.
+ */
+#define JOIN_(a, b) a##b
+#define JOIN(a, b) JOIN_(a, b)
+#define STRIP JOIN(KERNEL, _strip)
+#define STRIP_VECTORS 8
+
+/* Sum the bytes from `at` to `end`, which take `vectors` registers. The last register is placed to finish
+ * at `end`, so it may overlap the one before: that covers any length with no byte-wise tail. */
+TARGET static inline __attribute__((always_inline)) void STRIP(uint8_t *out, const uint8_t *const *rows,
+                                                               const uint8_t *factors, size_t count, size_t at,
+                                                               size_t end, const size_t vectors) {
+#define OFFSET(v) ((v) + 1 < vectors ? at + (v) * sizeof(VECTOR) : end - sizeof(VECTOR))
+#define UNROLLED _Pragma("GCC unroll 16")
+    VECTOR sums[STRIP_VECTORS + 1];
+    UNROLLED for (size_t v = 0; v < vectors; v++) sums[v] = (VECTOR){0};
+    for (size_t i = 0; i < count; i++) {
+        UNROLLED for (size_t v = 0; v < vectors; v++) {
+            VECTOR x;
+            memcpy(&x, rows[i] + OFFSET(v), sizeof x);
+            sums[v] = MULTIPLY_ADD(sums[v], x, factors[i]);
+        }
+    }
+    UNROLLED for (size_t v = 0; v < vectors; v++) {
+        VECTOR sum = sums[v];
+        memcpy(out + OFFSET(v), &sum, sizeof sum);
+    }
+#undef OFFSET
+#undef UNROLLED
+}
+
+TARGET static void KERNEL(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size_t count,
+                          size_t size) {
+    const size_t width = sizeof(VECTOR), strip = STRIP_VECTORS * width;
+    if (size < width) {
+        NARROWER(out, rows, factors, count, size);
+        return;
+    }
+    /* A whole register is left for the last strip, which must not reach back into finished output. */
+    size_t at = 0;
+    for (; size - at >= strip + width; at += strip)
+        STRIP(out, rows, factors, count, at, at + strip, STRIP_VECTORS);
+    switch ((size - at + width - 1) / width) {
+    case 1: STRIP(out, rows, factors, count, at, size, 1); break;
+    case 2: STRIP(out, rows, factors, count, at, size, 2); break;
+    case 3: STRIP(out, rows, factors, count, at, size, 3); break;
+    case 4: STRIP(out, rows, factors, count, at, size, 4); break;
+    case 5: STRIP(out, rows, factors, count, at, size, 5); break;
+    case 6: STRIP(out, rows, factors, count, at, size, 6); break;
+    case 7: STRIP(out, rows, factors, count, at, size, 7); break;
+    case 8: STRIP(out, rows, factors, count, at, size, 8); break;
+    default: STRIP(out, rows, factors, count, at, size, 9); break;
+    }
+}
+
+#undef KERNEL
+#undef TARGET
+#undef VECTOR
+#undef MULTIPLY_ADD
+#undef NARROWER

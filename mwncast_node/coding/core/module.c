@@ -1,0 +1,356 @@
+/* The Python bindings, on the stable ABI. Every argument is checked here, so the core need not.
+ *
+ * Converting an argument can run Python code, so each is converted before the core's state is looked at.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <string.h>
+#include <structmember.h>
+
+#include "decoder.h"
+
+typedef struct {
+    PyObject_HEAD
+    Encoder core;
+} EncoderObject;
+
+typedef struct {
+    PyObject_HEAD
+    Decoder core;
+} DecoderObject;
+
+#define ENCODER(self) (&((EncoderObject *)(self))->core)
+#define DECODER(self) (&((DecoderObject *)(self))->core)
+
+/* Read an integer from `low` to `high`. An argument that was left out keeps the default in `*out`. */
+static bool read_integer(PyObject *object, const char *name, long long low, long long high, int64_t *out) {
+    if (!object) return true;
+    int overflow;
+    long long value = PyLong_AsLongLongAndOverflow(object, &overflow);
+    if (value == -1 && PyErr_Occurred()) return false;
+    if (overflow || value < low || value > high) {
+        PyErr_Format(PyExc_ValueError, "%s must be from %lld to %lld", name, low, high);
+        return false;
+    }
+    *out = value;
+    return true;
+}
+
+static bool read_seed(PyObject *object, int64_t *seed) { return read_integer(object, "seed", 0, UINT32_MAX, seed); }
+
+/* A new reference to a tuple or list's `length` fields, as a tuple whose first two are a window. */
+static PyObject *read_window(PyObject *object, Py_ssize_t length, int64_t *first, int64_t *count) {
+    if (!PyTuple_CheckExact(object) && !PyTuple_Check(object) && !PyList_Check(object))
+        return PyErr_Format(PyExc_TypeError, "expected a tuple of %zd fields", length);
+    PyObject *fields = PySequence_Tuple(object);
+    if (!fields) return NULL;
+    if (PyTuple_Size(fields) != length) PyErr_Format(PyExc_ValueError, "expected a tuple of %zd fields", length);
+    else if (read_integer(PyTuple_GetItem(fields, 1), "count", 1, MAX_WINDOW, count) &&
+             read_integer(PyTuple_GetItem(fields, 0), "first", 0, MAX_PACKET_NUMBER - *count, first))
+        return fields;
+    Py_DECREF(fields);
+    return NULL;
+}
+
+static bool read_buffer(PyObject *object, Py_buffer *view) {
+    if (PyObject_GetBuffer(object, view, PyBUF_SIMPLE) == 0) return true;
+    if (PyErr_ExceptionMatches(PyExc_BufferError)) PyErr_SetString(PyExc_TypeError, "the buffer must be contiguous");
+    return false;
+}
+
+static bool read_exactly(PyObject *object, const char *name, size_t length, Py_buffer *view) {
+    if (!read_buffer(object, view)) return false;
+    if ((size_t)view->len == length) return true;
+    PyErr_Format(PyExc_ValueError, "%s must be %zu bytes, not %zd", name, length, view->len);
+    PyBuffer_Release(view);
+    return false;
+}
+
+/* The arguments that both constructors take. */
+static bool read_shape(PyObject *args, PyObject *kwargs, int64_t *size, int64_t *capacity, int64_t *start) {
+    static char *names[] = {"size", "capacity", "start", NULL};
+    PyObject *given[3] = {NULL};
+    return PyArg_ParseTupleAndKeywords(args, kwargs, "O|OO", names, &given[0], &given[1], &given[2]) &&
+           read_integer(given[0], "size", 1, MAX_PACKET_SIZE, size) &&
+           read_integer(given[1], "capacity", 1, MAX_CAPACITY, capacity) &&
+           read_integer(given[2], "start", 0, MAX_PACKET_NUMBER, start);
+}
+
+static PyObject *new_bytes(size_t length, uint8_t **data) {
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)length);
+    if (bytes) *data = (uint8_t *)PyBytes_AsString(bytes);
+    return bytes;
+}
+
+static void free_object(PyObject *self) {
+    PyObject *type = (PyObject *)Py_TYPE(self);
+    PyObject_Free(self);
+    Py_DECREF(type);
+}
+
+/* Encoder */
+
+static PyObject *Encoder_new(PyTypeObject *type, PyObject *args, PyObject *kwargs) {
+    int64_t size = 0, capacity = 2048, start = 0;
+    if (!read_shape(args, kwargs, &size, &capacity, &start)) return NULL;
+    PyObject *self = PyType_GenericAlloc(type, 0);
+    if (!self || encoder_init(ENCODER(self), (size_t)size, (size_t)capacity, start)) return self;
+    Py_DECREF(self);
+    return PyErr_NoMemory();
+}
+
+static void Encoder_dealloc(PyObject *self) {
+    encoder_free(ENCODER(self));
+    free_object(self);
+}
+
+static PyObject *Encoder_push(PyObject *self, PyObject *packets) {
+    Encoder *e = ENCODER(self);
+    Py_buffer view;
+    if (!read_buffer(packets, &view)) return NULL;
+    size_t count = (size_t)view.len / e->size;
+    if ((size_t)view.len % e->size)
+        PyErr_Format(PyExc_ValueError, "%zd bytes are not whole packets of %zu", view.len, e->size);
+    else if ((int64_t)count > MAX_PACKET_NUMBER - e->head)
+        PyErr_SetString(PyExc_ValueError, "packet numbers have run out");
+    else encoder_push(e, view.buf, count);
+    PyBuffer_Release(&view);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *encode_one(const Encoder *e, PyObject *window) {
+    int64_t first, count, seed;
+    PyObject *fields = read_window(window, 3, &first, &count);
+    bool valid = fields && read_seed(PyTuple_GetItem(fields, 2), &seed);
+    Py_XDECREF(fields);
+    if (!valid) return NULL;
+    if (!encoder_holds(e, first, (size_t)count))
+        return PyErr_Format(PyExc_ValueError, "the encoder does not hold packets %lld to %lld", (long long)first,
+                            (long long)(first + count - 1));
+    uint8_t *out;
+    PyObject *payload = new_bytes(e->size, &out);
+    if (payload) encoder_encode(e, out, first, (size_t)count, (uint32_t)seed);
+    return payload;
+}
+
+static PyObject *Encoder_encode(PyObject *self, PyObject *windows) {
+    PyObject *batch = PySequence_Tuple(windows);
+    if (!batch) return NULL;
+    Py_ssize_t length = PyTuple_Size(batch);
+    PyObject *payloads = PyList_New(length);
+    for (Py_ssize_t i = 0; payloads && i < length; i++) {
+        PyObject *payload = encode_one(ENCODER(self), PyTuple_GetItem(batch, i));
+        if (payload) PyList_SetItem(payloads, i, payload);
+        else Py_CLEAR(payloads);
+    }
+    Py_DECREF(batch);
+    return payloads;
+}
+
+/* Decoder */
+
+static PyObject *Decoder_new(PyTypeObject *type, PyObject *args, PyObject *kwargs) {
+    int64_t size = 0, capacity = 16384, start = 0;
+    if (!read_shape(args, kwargs, &size, &capacity, &start)) return NULL;
+    PyObject *self = PyType_GenericAlloc(type, 0);
+    if (self) decoder_init(DECODER(self), (size_t)size, capacity, start);
+    return self;
+}
+
+static void Decoder_dealloc(PyObject *self) {
+    decoder_free(DECODER(self));
+    free_object(self);
+}
+
+/* 1 if the symbol is innovative, 0 if not, -1 with an exception set. */
+static int add_one(Decoder *d, PyObject *symbol) {
+    int64_t first, count, seed = 0;
+    PyObject *fields = read_window(symbol, 4, &first, &count);
+    if (!fields) return -1;
+    int result = -1;
+    Py_buffer spelled = {0}, payload;
+    PyObject *coefficients = PyTuple_GetItem(fields, 2);
+    bool valid = PyLong_Check(coefficients) ? read_seed(coefficients, &seed)
+                                            : read_exactly(coefficients, "coefficients", (size_t)count, &spelled);
+    if (valid && read_exactly(PyTuple_GetItem(fields, 3), "payload", d->size, &payload)) {
+        result = decoder_add(d, first, (size_t)count, spelled.buf, (uint32_t)seed, payload.buf);
+        PyBuffer_Release(&payload);
+        if (result == NO_MEMORY) PyErr_NoMemory();
+    }
+    if (valid) PyBuffer_Release(&spelled);
+    Py_DECREF(fields);
+    return result;
+}
+
+static PyObject *Decoder_add(PyObject *self, PyObject *symbols) {
+    PyObject *batch = PySequence_Tuple(symbols);
+    if (!batch) return NULL;
+    Py_ssize_t length = PyTuple_Size(batch), innovative = 0;
+    int result = 0;
+    for (Py_ssize_t i = 0; i < length && result >= 0; i++) {
+        result = add_one(DECODER(self), PyTuple_GetItem(batch, i));
+        innovative += result;
+    }
+    Py_DECREF(batch);
+    return result < 0 ? NULL : PyLong_FromSsize_t(innovative);
+}
+
+static PyObject *Decoder_give_up(PyObject *self, PyObject *argument) {
+    int64_t before = 0;
+    if (!read_integer(argument, "before", -MAX_PACKET_NUMBER, MAX_PACKET_NUMBER, &before)) return NULL;
+    return decoder_give_up(DECODER(self), before) ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+static PyObject *take_run(Decoder *d) {
+    long long first = d->ready->number;
+    size_t count = decoder_next_run(d);
+    uint8_t *out;
+    PyObject *packets = new_bytes(count * d->size, &out);
+    if (!packets) return NULL;
+    decoder_take(d, out, count);
+    return Py_BuildValue("LN", first, packets);
+}
+
+static PyObject *Decoder_take(PyObject *self, PyObject *args, PyObject *kwargs) {
+    static char *names[] = {"eager", NULL};
+    int eager = 0;
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "|p", names, &eager)) return NULL;
+    PyObject *runs = PyList_New(0);
+    if (runs && eager) decoder_queue_early(DECODER(self));
+    while (runs && DECODER(self)->ready) {
+        PyObject *run = take_run(DECODER(self));
+        if (!run || PyList_Append(runs, run) < 0) Py_CLEAR(runs);
+        Py_XDECREF(run);
+    }
+    return runs;
+}
+
+static PyObject *Decoder_recode(PyObject *self, PyObject *args, PyObject *kwargs) {
+    static char *names[] = {"window", "seed", NULL};
+    PyObject *given[2];
+    int64_t window = 0, seed = 0, first;
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "OO", names, &given[0], &given[1]) ||
+        !read_integer(given[0], "window", 1, MAX_WINDOW, &window) || !read_seed(given[1], &seed))
+        return NULL;
+    uint8_t coefficients[MAX_WINDOW], *out;
+    PyObject *payload = new_bytes(DECODER(self)->size, &out);
+    if (!payload) return NULL;
+    Py_ssize_t count =
+        (Py_ssize_t)decoder_recode(DECODER(self), (size_t)window, (uint32_t)seed, &first, coefficients, out);
+    if (count) return Py_BuildValue("Lny#N", (long long)first, count, coefficients, count, payload);
+    Py_DECREF(payload);
+    return Py_NewRef(Py_None);
+}
+
+/* Functions */
+
+static PyObject *coefficients(PyObject *Py_UNUSED(module), PyObject *args, PyObject *kwargs) {
+    static char *names[] = {"seed", "count", NULL};
+    PyObject *given[2];
+    int64_t seed = 0, count = 0;
+    if (!PyArg_ParseTupleAndKeywords(args, kwargs, "OO", names, &given[0], &given[1]) ||
+        !read_seed(given[0], &seed) || !read_integer(given[1], "count", 1, MAX_WINDOW, &count))
+        return NULL;
+    uint8_t *out;
+    PyObject *drawn = new_bytes((size_t)count, &out);
+    if (drawn) draw_coefficients(out, (uint32_t)seed, (size_t)count);
+    return drawn;
+}
+
+static PyObject *kernel(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none)) {
+    return PyUnicode_FromString(gf_active.name);
+}
+
+static PyObject *kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none)) {
+    PyObject *names = PyList_New(0);
+    for (const gf_kernel *k = gf_kernels; names && k->name; k++) {
+        PyObject *name = PyUnicode_FromString(k->name);
+        if (!name || PyList_Append(names, name) < 0) Py_CLEAR(names);
+        Py_XDECREF(name);
+    }
+    return names;
+}
+
+static PyObject *use_kernel(PyObject *Py_UNUSED(module), PyObject *name) {
+    for (const gf_kernel *k = gf_kernels; k->name && PyUnicode_Check(name); k++) {
+        if (PyUnicode_CompareWithASCIIString(name, k->name) == 0) {
+            gf_active = *k;
+            return Py_NewRef(Py_None);
+        }
+    }
+    return PyErr_Format(PyExc_ValueError, "there is no kernel %R here", name);
+}
+
+/* The module. _native.pyi gives the signatures, and the portable twin the documentation. */
+
+#define WITH_KEYWORDS(function) (PyCFunction)(void (*)(void))(function), METH_VARARGS | METH_KEYWORDS
+#define COUNTER(Object, name) {#name, T_LONGLONG, offsetof(Object, core.name), READONLY, NULL}
+
+static PyMethodDef encoder_methods[] = {
+    {"push", Encoder_push, METH_O, "Take in whole packets, given back to back."},
+    {"encode", Encoder_encode, METH_O, "The payload for each (first, count, seed)."},
+    {0},
+};
+static PyMemberDef encoder_members[] = {COUNTER(EncoderObject, head), {0}};
+static PyType_Slot encoder_slots[] = {
+    {Py_tp_doc, "Encoder(size, capacity=2048, start=0): codes over the last `capacity` packets."},
+    {Py_tp_new, Encoder_new},
+    {Py_tp_dealloc, Encoder_dealloc},
+    {Py_tp_methods, encoder_methods},
+    {Py_tp_members, encoder_members},
+    {0},
+};
+
+static PyMethodDef decoder_methods[] = {
+    {"add", Decoder_add, METH_O, "Take symbols in, and say how many were innovative."},
+    {"give_up", Decoder_give_up, METH_O, "Declare that no more symbols will cover packets below this one."},
+    {"take", WITH_KEYWORDS(Decoder_take), "Hand out decoded packets, as (first, joined packets) runs."},
+    {"recode", WITH_KEYWORDS(Decoder_recode), "A random mix of what is held of the last `window` packets."},
+    {0},
+};
+static PyMemberDef decoder_members[] = {
+    COUNTER(DecoderObject, front),
+    COUNTER(DecoderObject, head),
+    COUNTER(DecoderObject, decoded),
+    COUNTER(DecoderObject, lost),
+    COUNTER(DecoderObject, backlog),
+    COUNTER(DecoderObject, operations),
+    COUNTER(DecoderObject, coefficient_operations),
+    {0},
+};
+static PyType_Slot decoder_slots[] = {
+    {Py_tp_doc, "Decoder(size, capacity=16384, start=0): decodes symbols that come in any order."},
+    {Py_tp_new, Decoder_new},
+    {Py_tp_dealloc, Decoder_dealloc},
+    {Py_tp_methods, decoder_methods},
+    {Py_tp_members, decoder_members},
+    {0},
+};
+
+static PyType_Spec types[] = {
+    {"mwncast_node.coding._native.Encoder", sizeof(EncoderObject), 0, Py_TPFLAGS_DEFAULT, encoder_slots},
+    {"mwncast_node.coding._native.Decoder", sizeof(DecoderObject), 0, Py_TPFLAGS_DEFAULT, decoder_slots},
+};
+
+static PyMethodDef functions[] = {
+    {"coefficients", WITH_KEYWORDS(coefficients), "The `count` coefficients that a seed stands for."},
+    {"kernel", kernel, METH_NOARGS, "The name of the kernel in use."},
+    {"kernels", kernels, METH_NOARGS, "The kernels that this CPU has, fastest first."},
+    {"use_kernel", use_kernel, METH_O, "Switch the whole process to the named kernel."},
+    {0},
+};
+
+static PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "mwncast_node.coding._native", .m_size = -1, .m_methods = functions,
+};
+
+PyMODINIT_FUNC PyInit__native(void) {
+    gf_init();
+    PyObject *module = PyModule_Create(&definition);
+    for (size_t i = 0; module && i < sizeof types / sizeof *types; i++) {
+        PyObject *type = PyType_FromSpec(&types[i]);
+        if (!type || PyModule_AddType(module, (PyTypeObject *)type) < 0) Py_CLEAR(module);
+        Py_XDECREF(type);
+    }
+    return module;
+}
