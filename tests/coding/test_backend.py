@@ -1,0 +1,41 @@
+"""Which codec an import chooses. Each case needs an interpreter of its own."""
+
+import os
+import subprocess
+import sys
+
+REPORT = "import mwncast_node.coding as c; print(c.BACKEND, c.kernel(), 'numpy' in sys.modules)"
+
+
+def load(before="", **settings):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("MWNCAST_")}
+    done = subprocess.run(
+        [sys.executable, "-c", f"import sys\n{before}\n{REPORT}"],
+        env=environment | settings,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return done.stdout.split(), done.stderr
+
+
+def test_the_default_is_the_fastest_kernel_and_loads_no_numpy(native):
+    assert load() == (["native", native.kernels()[0], "False"], "")
+
+
+def test_the_environment_chooses():
+    assert load(MWNCAST_KERNEL="scalar") == (["native", "scalar", "False"], "")
+    assert load(MWNCAST_BACKEND="portable") == (["portable", "numpy", "True"], "")
+
+
+def test_unknown_choices_are_ignored_with_a_warning():
+    chosen, warnings = load(MWNCAST_KERNEL="mmx", MWNCAST_BACKEND="fast")
+    assert chosen[0] == "native"
+    assert "'mmx' is ignored" in warnings
+    assert "'fast' is ignored" in warnings
+
+
+def test_a_missing_core_falls_back_with_one_warning():
+    chosen, warnings = load("sys.modules['mwncast_node.coding._native'] = None")
+    assert chosen[0] == "portable"
+    assert warnings.count("C core is missing") == 1

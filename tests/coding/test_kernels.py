@@ -1,0 +1,77 @@
+import random
+
+import galois
+import numpy as np
+import pytest
+
+from mwncast_node import coding
+from mwncast_node.coding import check
+from mwncast_node.coding.reference import PRODUCTS, combination
+from mwncast_node.errors import MwncastError
+from mwncast_node.mixing import splitmix
+
+# Every remainder of the narrow kernels, then either side of each multiple of the wider ones' vectors.
+SIZES = sorted(
+    {*range(1, 162), *(n + d for n in range(160, 1250, 32) for d in (-1, 0, 1)), 1400, 16383, 16384}
+)
+
+
+@pytest.fixture(params=coding.kernels())
+def kernel(request):
+    before = coding.kernel()
+    coding.use_kernel(request.param)
+    yield request.param
+    coding.use_kernel(before)
+
+
+def test_the_reference_table_is_what_galois_multiplies_to():
+    field = galois.GF(2**8, compile="python-calculate")
+    assert int(field.irreducible_poly) == 0x11D
+    assert np.array_equal(PRODUCTS, np.multiply.outer(field.elements, field.elements))
+
+
+def test_encoding_and_decoding_in_place_match_galois_at_every_length(kernel):
+    draw = random.Random(1)
+    for size in SIZES:
+        packets = [draw.randbytes(size) for _ in range(5)]
+        encoder, decoder = coding.Encoder(size, 5), coding.Decoder(size)
+        encoder.push(b"".join(packets))
+        for first in range(5):
+            window = (first, 5 - first, draw.getrandbits(32))
+            expected = combination(coding.coefficients(window[2], window[1]), packets[first:])
+            assert encoder.encode([window]) == [expected], size
+            decoder.add([(*window, expected)])
+        assert decoder.take() == [(0, b"".join(packets))], size
+
+
+def test_every_factor_divides_every_byte(kernel):
+    decoder = coding.Decoder(256)
+    decoder.add([(factor - 1, 1, bytes([factor]), bytes(PRODUCTS[factor])) for factor in range(1, 256)])
+    assert decoder.take() == [(0, bytes(range(256)) * 255)]
+
+
+def test_self_check_passes(kernel):
+    assert coding.kernel() == kernel
+    assert check.self_check() == len(check.SIZES) * (2 * (check.WINDOW + 4) + 1)
+
+
+def test_self_check_names_a_kernel_that_disagrees(monkeypatch):
+    monkeypatch.setattr(check, "combination", lambda factors, rows: combination(factors[::-1], rows))
+    with pytest.raises(MwncastError, match=f"{coding.kernel()} kernel disagrees"):
+        check.self_check()
+
+
+def test_an_unknown_kernel_is_refused(codec):
+    with pytest.raises(ValueError, match="no kernel 'mmx'"):
+        codec.use_kernel("mmx")
+
+
+def test_coefficients_are_splitmix_without_its_zeros(codec):
+    # The first output of SplitMix64 from seed 0 is 0xE220A8397B1DCDAF.
+    assert codec.coefficients(0, 8) == bytes.fromhex("afcd1d7b39a820e2")
+    assert codec.coefficients(77, 1) == b"\x01"
+    for seed in (1, 2**31, 2**32 - 1):
+        stream = b"".join(splitmix(seed, i).to_bytes(8, "little") for i in range(1, 140))
+        assert 0 in stream[:1024]
+        for count in (2, 7, 8, 9, 1024):
+            assert codec.coefficients(seed, count) == bytes(byte for byte in stream if byte)[:count]
