@@ -1,0 +1,110 @@
+"""What a plan gives each node, reduced to the few numbers that the estimates need."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple, get_args
+
+from mwncast_node.coding.window import Coding
+from mwncast_node.errors import InputError
+from mwncast_node.planning.model import Plan, Topology
+from mwncast_node.planning.schedule import Order
+
+BEST_PRP = 0.9995
+"""No link is trusted to be better: hosts drop a frame now and then."""
+
+
+class Feed(NamedTuple):
+    """Symbols arriving as if, in an evenly spread part of the slots, each came with the chance `prp`."""
+
+    capacity: float
+    prp: float
+    direct: float
+    """The part of the capacity that comes straight from the source."""
+
+    @property
+    def part(self) -> float:
+        return self.capacity / self.prp
+
+
+class Node(NamedTuple):
+    feed: Feed
+    upstream: Feed | None = None
+    """For an end receiver: what it and its relays hear between them. It can lag no less than they do."""
+    weight: int = 1
+    """How many nodes this one stands for."""
+
+
+def check_coding(coding: str) -> None:
+    if coding not in get_args(Coding):
+        raise InputError(f"the coding must be dense or systematic, not {coding}")
+
+
+def describe(topology: Topology, plan: Plan, order: Order, budget: int) -> list[Node]:
+    """The reachable nodes, looking at no more than about `budget` pairs of a node and a relay set.
+
+    Past that, the nodes with more capacity go in ever larger groups, each described by its weakest.
+    """
+    names = sorted((n for n, c in plan.capacities.items() if c > 0), key=plan.capacities.__getitem__)
+    singles = max(budget // len(plan.sets), 2)
+    return [_node(topology, plan, order, names[at], size) for at, size in groups(len(names), singles)]
+
+
+def groups(total: int, singles: int) -> list[tuple[int, int]]:
+    """The start and size of each group: `singles` groups of one, then each three times the last."""
+    found, at, size = [], 0, 1
+    while at < total:
+        size = 1 if at < singles else size * 3
+        found.append((at, min(size, total - at)))
+        at += size
+    return found
+
+
+def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int) -> Node:
+    source = topology.source
+    shares: dict[str, float] = {}
+    for chosen in plan.sets:
+        if name not in chosen.relays:
+            sender = chosen.listens.get(name, source)
+            shares[sender] = shares.get(sender, 0.0) + chosen.share
+    links = {sender: (share, topology.prp(sender, name)) for sender, share in shares.items()}
+    # The plan's figure rules, so that a table which has moved on since cannot contradict the load.
+    capacity = plan.capacities[name]
+    share, prp = links.get(source, (0.0, 0.0))
+    feed = _feed(list(links.values()), share * prp, order, capacity)
+
+    relays = sorted((s for s in links if s != source), key=lambda s: prod(links[s]), reverse=True)
+    if not relays:
+        return Node(feed, None, weight)
+    cuts = [relays[:1]] if len(relays) == 1 else [relays[:1], relays]
+    upstream = min(_cut(topology, plan, order, name, cut) for cut in cuts)
+    return Node(
+        feed, upstream if upstream.capacity > capacity else upstream._replace(capacity=capacity), weight
+    )
+
+
+def _cut(topology: Topology, plan: Plan, order: Order, name: str, relays: Sequence[str]) -> Feed:
+    """What reaches a node and some of its relays, taken as one, from outside."""
+    source = topology.source
+    misses = {relay: 1 - topology.prp(source, relay) for relay in relays}
+    links, direct = [], 0.0
+    for chosen in plan.sets:
+        missed = prod(miss for relay, miss in misses.items() if relay not in chosen.relays)
+        sender = chosen.listens.get(name, source)
+        if name not in chosen.relays and sender not in misses:
+            if sender == source:
+                missed *= 1 - topology.prp(source, name)
+            else:
+                links.append((chosen.share, topology.prp(sender, name)))
+        links.append((chosen.share, 1 - missed))
+        direct += chosen.share * (1 - missed)
+    return _feed(links, direct, order, min(sum(share * prp for share, prp in links), 1.0))
+
+
+def _feed(links: Sequence[tuple[float, float]], direct: float, order: Order, capacity: float) -> Feed:
+    """Match the mean and variance of (share, PRP) pairs. Drawing the sets at random adds to the variance."""
+    mean = sum(share * prp for share, prp in links)
+    prp = sum(share * prp * prp for share, prp in links) / mean if order == "even" and mean else capacity
+    prp = max(prp, capacity, 1e-12)
+    trust = min(BEST_PRP / prp, 1.0)
+    capacity = max(capacity * trust, 1e-12)
+    return Feed(capacity, prp * trust, capacity * min(direct / mean, 1.0) if mean else capacity)
