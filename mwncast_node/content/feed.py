@@ -75,8 +75,12 @@ class FileFeed:
         """Raise TransferError if any file is no longer as it was when the transfer began."""
         if self._failure:
             raise self._failure
-        for index in range(len(self._origins)):
-            self._read_file(index, 0, 0)
+        for origin, before in self._origins:
+            try:
+                if stamp(os.stat(origin)) != before:
+                    raise _fault(origin)
+            except OSError as error:
+                raise _fault(origin, error) from None
 
     def close(self) -> None:
         self._closed = True
@@ -96,12 +100,10 @@ class FileFeed:
                 same = len(data) == length and stamp(os.fstat(fd)) == before
             finally:
                 os.close(fd)
-        except FileNotFoundError:
-            raise TransferError(f"{shown(origin)} was removed while it was being sent") from None
         except OSError as error:
-            raise TransferError(f"cannot read {shown(origin)}: {error.strerror}") from None
+            raise _fault(origin, error) from None
         if not same:
-            raise TransferError(f"{shown(origin)} changed while it was being sent")
+            raise _fault(origin)
         return data
 
     def _sample(self) -> bytes:
@@ -126,6 +128,14 @@ class FileFeed:
                 self._digests += hasher.digest()
         except TransferError as error:
             self._failure = error
+
+
+def _fault(origin: bytes, error: OSError | None = None) -> TransferError:
+    if error is None:
+        return TransferError(f"{shown(origin)} changed while it was being sent")
+    if isinstance(error, FileNotFoundError):
+        return TransferError(f"{shown(origin)} was removed while it was being sent")
+    return TransferError(f"cannot read {shown(origin)}: {error.strerror}")
 
 
 def _label(names: list[bytes]) -> str:

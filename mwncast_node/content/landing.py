@@ -35,10 +35,10 @@ class Landing:
         folders = {b""}
         device = os.fstat(self.fd).st_dev
         for entry in manifest.entries:
-            if fault := path_fault(entry.path):
-                raise TransferError(f"cannot write {shown(entry.path)}: {fault}")
             if entry.path.rpartition(b"/")[0] not in folders:
                 continue
+            if fault := path_fault(entry.path):
+                raise TransferError(f"cannot write {shown(entry.path)}: {fault}")
             self._pause()
             status = disk.look((self.fd, entry.path))
             if status is None:

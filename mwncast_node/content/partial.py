@@ -40,23 +40,19 @@ class Partial:
         self.path = out / STATE_FOLDER / offer.identity.hex()
         self.staged = RangeSet()
         self.early = RangeSet()
-        self._header = {
-            "version": VERSION,
-            "size": offer.size,
-            "manifest": offer.manifest,
-            "payload": offer.payload,
-            "label": offer.label,
-        }
+        self._label = offer.label
+        shape = {"version": VERSION, "size": offer.size, "manifest": offer.manifest, "payload": offer.payload}
         self._unwritten = bytearray()
         self._records = 0
         _refuse_newer(self.path)
         self._lock = _claim(self.path)
         try:
-            if _read_header(self.path) == self._header:
+            if shape.items() <= _read_header(self.path).items():
                 self._replay(offer.payload)
             else:
                 _empty(self.path)
-                (self.path / _HEADER).write_text(json.dumps(self._header) + "\n", encoding="ascii")
+                header = json.dumps({**shape, "label": offer.label})
+                (self.path / _HEADER).write_text(header + "\n", encoding="ascii")
             self.fd = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
         except BaseException:
             os.close(self._lock)
@@ -83,7 +79,7 @@ class Partial:
         for other in self.path.parent.iterdir():
             if other != self.path and re.fullmatch("[0-9a-f]{32}", other.name) and not other.is_symlink():
                 header = _read_header(other)
-                if header.get("version") == VERSION and header.get("label") == self._header["label"]:
+                if header.get("version") == VERSION and header.get("label") == self._label:
                     yield other
 
     def sweep(self) -> None:
@@ -98,8 +94,10 @@ class Partial:
 
     def close(self, keep: bool) -> None:
         """Give up the lock, and remove the state unless it is wanted and holds something."""
-        if not (keep and (self.staged or self.early)):
-            with suppress(OSError):
+        with suppress(OSError):
+            if keep and (self.staged or self.early):
+                self.commit()
+            else:
                 _remove(self.path)
                 self.path.parent.rmdir()
         os.close(self.fd)
@@ -133,7 +131,7 @@ def _read_header(path: Path) -> dict[str, object]:
     try:
         with open(path / _HEADER, "rb") as file:
             header = json.loads(file.read(_MAX_HEADER_BYTES))
-    except (FileNotFoundError, NotADirectoryError, PermissionError, ValueError, RecursionError):
+    except (OSError, ValueError, RecursionError):
         return {}
     return header if isinstance(header, dict) else {}
 

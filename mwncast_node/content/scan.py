@@ -22,6 +22,7 @@ class Scan:
         """For each file among the entries: where it is, and how it looked."""
         self.warnings: list[str] = []
         self._table_bytes = 0
+        self._user = os.geteuid()
         roots = _roots(paths)
         self.names = sorted(roots)
         # Sorted and depth first, so that equal trees give equal manifests.
@@ -44,7 +45,8 @@ class Scan:
             self._add(Entry(path, Type.FOLDER, 0, mtime_ns), origin)
             return os.listdir(origin)
         if stat.S_ISREG(status.st_mode):
-            if not os.access(origin, os.R_OK):
+            own = status.st_uid == self._user and status.st_mode & stat.S_IRUSR
+            if not (own or os.access(origin, os.R_OK)):
                 raise InputError(f"cannot read {shown(origin)}: Permission denied")
             kind = Type.EXECUTABLE if status.st_mode & stat.S_IXUSR else Type.FILE
             self._add(Entry(path, kind, status.st_size, mtime_ns), origin)

@@ -67,6 +67,9 @@ class Staging:
         for index, offset, length in self.manifest.pieces(start, start + len(data)):
             piece = data[at : at + length]
             at += length
+            if offset and index in self._hashes and not disk.look(self.spot(self.manifest.files[index])):
+                # Somebody has removed the staged file, so the hash so far no longer speaks for it.
+                self._forget(index)
             digest = self._hash(index, offset, piece)
             self._save(index, offset, piece, digest)
             if digest is None:
@@ -151,10 +154,14 @@ class Staging:
         file = self.manifest.files[index]
         spot = self.spot(file)
         try:
-            fd = disk.open_at(spot, os.O_WRONLY | os.O_CREAT)
+            whole = len(data) == file.size
+            fd = disk.open_at(spot, os.O_WRONLY | os.O_CREAT | (os.O_TRUNC if whole else 0))
             try:
                 disk.write_at(fd, offset, data)
                 if digest:
+                    # The digest says nothing of bytes past the end, which damaged state might have.
+                    if not whole and os.fstat(fd).st_size > file.size:
+                        os.ftruncate(fd, file.size)
                     _set_attributes(fd, file)
                     self.finished.append((index, digest))
             finally:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from operator import itemgetter
 from pathlib import Path
 
-from mwncast_node.content.assembly import Assembly
+from mwncast_node.content.intake import Intake
 from mwncast_node.content.manifest import STATE_FOLDER, file_count, shown
 from mwncast_node.content.partial import check_state_folder
 from mwncast_node.errors import InputError, TransferError
@@ -61,11 +61,11 @@ class FileStore:
         self._count = file_count(offer)
         try:
             out.mkdir(parents=True, exist_ok=True)
-            self._assembly = Assembly(out, offer, overwrite, self._tell, self._pause)
+            self._intake = Intake(out, offer, overwrite, self._tell, self._pause)
         except OSError as error:
             raise self._explain(error) from None
         # The manifest and the digests are always fetched anew: the identity vouches for neither.
-        partial = self._assembly.partial
+        partial = self._intake.partial
         kept = sorted((*partial.staged, *partial.early))
         self.held = RangeSet((offer.manifest + start, offer.manifest + stop) for start, stop in kept)
 
@@ -87,12 +87,12 @@ class FileStore:
     @property
     def hashed(self) -> int:
         """Bytes hashed so far. It shows progress while a store that holds everything is not yet done."""
-        return self._assembly.hashed
+        return self._intake.hashed
 
     @property
     def files(self) -> dict[str, str]:
         """Once done: each file's SHA-256 in hex, by its name under the output folder."""
-        return self._assembly.files()
+        return self._intake.files()
 
     def write(self, offset: int, data: bytes) -> None:
         """Take whichever of these bytes are inside the content and not yet held."""
@@ -147,7 +147,7 @@ class FileStore:
             try:
                 self._assemble()
             finally:
-                self._assembly.close()
+                self._intake.close()
         except _Closed:
             pass
         except OSError as error:
@@ -155,7 +155,7 @@ class FileStore:
         except Exception as error:
             outcome = error
         else:
-            self.left_alone = self._assembly.left_alone
+            self.left_alone = self._intake.left_alone
             self.written = self._count - self.left_alone
             self._tell(True, 0, self._offer.size)
             outcome = True
@@ -166,11 +166,11 @@ class FileStore:
             self._wake()
 
     def _assemble(self) -> None:
-        assembly = self._assembly
-        assembly.partial.sweep()
-        while not assembly.placed:
+        intake = self._intake
+        intake.partial.sweep()
+        while not intake.placed:
             self._pause()
-            if not (assembly.busy or self._closing):
+            if not (intake.busy or self._closing):
                 self._stirred.wait()
                 self._hurried.wait(_BATCH_SECONDS)
             self._stirred.clear()
@@ -178,9 +178,9 @@ class FileStore:
             batch = [self._pieces.popleft() for _ in range(len(self._pieces))]
             self._taken += sum(len(data) for _, data in batch)
             for offset, data in _coalesce(batch):
-                assembly.write(offset, data)
+                intake.write(offset, data)
                 self._stored += len(data)
-            assembly.work()
+            intake.work()
             if self._news and not self._closing:
                 self._wake()
 

@@ -31,7 +31,7 @@ Tell = Callable[[bool, int, int], None]
 """Says that a range of the content is now held, or no longer held, for a reason other than a write."""
 
 
-class Assembly:
+class Intake:
     """One transfer into one folder. Offsets are the content's in `write` and `tell`, else the payload's."""
 
     def __init__(

@@ -1,0 +1,108 @@
+import os
+import random
+import stat
+import time
+
+import pytest
+
+from mwncast_node.content.feed import FileFeed
+from mwncast_node.content.store import FileStore
+
+
+class Bench:
+    """A source folder and an output folder, and the steps that the protocol would take between them."""
+
+    def __init__(self, root):
+        self.src, self.out = root / "src", root / "out"
+        self.src.mkdir()
+        self.opened = []
+
+    def make(self, files, seed=0):
+        """Write files under `src`: a size gives seeded bytes, and None a folder."""
+        rng = random.Random(seed)
+        for name, what in files.items():
+            path = self.src / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if what is None:
+                path.mkdir()
+            else:
+                path.write_bytes(rng.randbytes(what) if isinstance(what, int) else what)
+
+    def feed(self):
+        self.opened.append(FileFeed(sorted(self.src.iterdir())))
+        return self.opened[-1]
+
+    def content(self):
+        """The offer for everything in `src`, and all of its bytes."""
+        feed = self.feed()
+        self.until(lambda: len(feed.read(feed.offer.size - 1, 1)) == 1)
+        return feed.offer, feed.read(0, feed.offer.size)
+
+    def store(self, offer, **options):
+        self.opened.append(FileStore(self.out, offer, **options))
+        return self.opened[-1]
+
+    def finish(self, store, data):
+        """Send whatever the store lacks until it is done. Returns how many bytes that took."""
+        sent = 0
+
+        def step():
+            nonlocal sent
+            for start, stop in store.held.gaps(0, len(data)):
+                store.write(start, data[start:stop])
+                sent += stop - start
+            return store.poll()
+
+        self.until(step)
+        return sent
+
+    def transfer(self, **options):
+        offer, data = self.content()
+        store = self.store(offer, **options)
+        self.finish(store, data)
+        return store
+
+    def wait_for(self, store, condition):
+        self.until(lambda: store.poll() or condition())
+
+    @staticmethod
+    def until(condition):
+        deadline = time.monotonic() + 60
+        while not condition():
+            assert time.monotonic() < deadline, "it never happened"
+            time.sleep(0.001)
+
+    @staticmethod
+    def picture(root):
+        """Everything that a transfer promises to keep."""
+        found = {}
+        for path in root.rglob("*"):
+            status = path.lstat()
+            data = path.read_bytes() if stat.S_ISREG(status.st_mode) else None
+            found[path.relative_to(root)] = data, status.st_mtime_ns, status.st_mode & stat.S_IXUSR
+        return found
+
+    def assert_exact(self):
+        assert self.picture(self.out) == self.picture(self.src)
+
+    def visible(self):
+        return sorted(set(os.listdir(self.out)) - {".mwncast"})
+
+    def states(self):
+        return sorted((self.out / ".mwncast").glob("*"))
+
+
+@pytest.fixture
+def bench(tmp_path):
+    bench = Bench(tmp_path)
+    yield bench
+    for opened in bench.opened:
+        opened.close()
+
+
+@pytest.fixture(params=["file", "tree"])
+def shape(request, bench):
+    """Fill `src` with one file, which needs no manifest to be staged, or with several."""
+    tree = {"t/a": 70_000, "t/empty": 0, "t/hollow": None, "t/sub/b": 1, "t/sub/c": 30_000, "z": 199_999}
+    bench.make({"z": 300_000} if request.param == "file" else tree)
+    return request.param
