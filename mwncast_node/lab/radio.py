@@ -1,0 +1,107 @@
+"""The paper's radio, for thousands of slots at once: who sends in each slot, and who hears whom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mwncast_node.mixing import GOLDEN
+from mwncast_node.net.links import FRESH_EVERY, Link
+from mwncast_node.planning.model import Plan, Topology
+from mwncast_node.planning.schedule import Order, Schedule, weights_of
+
+NOBODY = -1
+
+
+def draws_of(key: int, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """`mixing.splitmix` of every number."""
+    z = np.uint64(key) + numbers.astype(np.uint64) * np.uint64(GOLDEN)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    draws: NDArray[np.uint64] = z ^ (z >> np.uint64(31))
+    return draws
+
+
+def _under(draws: NDArray[np.uint64], threshold: int) -> NDArray[np.bool_]:
+    # A perfect link's threshold is 2^64, one more than the array's type holds.
+    return draws <= np.uint64(threshold - 1) if threshold else np.zeros(len(draws), bool)
+
+
+def passing(link: Link, slots: range, slot_seconds: float) -> NDArray[np.bool_]:
+    """`link.passes` of every slot, where slot 1 is at 0 seconds."""
+    numbers = np.arange(slots.start, slots.stop)
+    draws = draws_of(link.key, numbers)
+    periods = np.searchsorted(link.starts, (numbers - 1) * slot_seconds, side="right") - 1
+    passed = np.empty(len(slots), bool)
+    for period in range(periods[0], periods[-1] + 1):
+        low, high = np.searchsorted(periods, (period, period + 1))
+        fading, part = link.fadings[period], draws[low:high]
+        good = _under(part, fading.good)
+        if fading.bursty and low < high:
+            forced = numbers[low:high] % FRESH_EVERY == 0
+            good[forced] = _under(part[forced], fading.forced_good)
+            good[0] = link.passes(slots[low], (slots[low] - 1) * slot_seconds)
+            fresh = _under(part, fading.fresh) | forced
+            good = good[np.maximum.accumulate(np.where(fresh, np.arange(len(part)), 0))]
+        passed[low:high] = good
+    return passed
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive slots, and the relay set that is on in each."""
+
+    slots: range
+    sets: NDArray[np.int64]
+
+
+class Radio:
+    """One half-duplex radio a node: it hears one sender in a slot, and nothing while it sends."""
+
+    def __init__(self, topology: Topology, plan: Plan, order: Order, seed: int, slot_seconds: float) -> None:
+        self.senders = (topology.source, *plan.relays)
+        self._conditions = topology.conditions
+        self._slot_seconds = slot_seconds
+        self._schedule = Schedule(weights_of([chosen.share for chosen in plan.sets]), order, seed)
+        number = {name: index for index, name in enumerate(self.senders)}
+        self._tuned = {
+            node: np.array(
+                [
+                    NOBODY if node in chosen.relays else number[chosen.listens.get(node, topology.source)]
+                    for chosen in plan.sets
+                ]
+            )
+            for node in topology.receivers
+        }
+        self._links = {
+            node: {
+                sender: Link(topology, self.senders[sender], node, seed)
+                for sender in sorted(set(tuned.tolist()) - {NOBODY})
+            }
+            for node, tuned in self._tuned.items()
+        }
+
+    def stretch(self, first: int, count: int) -> Stretch:
+        slots = range(first, first + count)
+        return Stretch(slots, np.fromiter(map(self._schedule.set_at, slots), np.int64, count))
+
+    def listens_to(self, node: str) -> list[int]:
+        """The places in `senders` of those whom this node is ever tuned to."""
+        return list(self._links[node])
+
+    def present(self, node: str, stretch: Stretch) -> NDArray[np.bool_]:
+        """The slots in which the node has joined and has not died."""
+        elapsed = np.arange(stretch.slots.start - 1, stretch.slots.stop - 1) * self._slot_seconds
+        joined = elapsed >= self._conditions.joins.get(node, 0.0)
+        return joined & (elapsed < self._conditions.deaths.get(node, np.inf))
+
+    def sending(self, node: str, stretch: Stretch) -> NDArray[np.bool_]:
+        scheduled: NDArray[np.bool_] = self._tuned[node][stretch.sets] == NOBODY
+        return scheduled & self.present(node, stretch)
+
+    def hearing(self, node: str, stretch: Stretch) -> NDArray[np.int64]:
+        """For each slot, the place in `senders` of the one whose frame would reach the node, or NOBODY."""
+        heard: NDArray[np.int64] = self._tuned[node][stretch.sets]
+        for sender, link in self._links[node].items():
+            heard[(heard == sender) & ~passing(link, stretch.slots, self._slot_seconds)] = NOBODY
+        return heard

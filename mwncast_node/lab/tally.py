@@ -1,0 +1,151 @@
+"""What a simulated node decoded and when, checked against what was sent."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mwncast_node.coding import Decoder
+from mwncast_node.errors import MwncastError
+from mwncast_node.lab.radio import draws_of
+from mwncast_node.planning.model import Plan
+
+PACKET_SIZE = 8
+"""Loss, delay and operation counts do not depend on it, and a wrong packet cannot pass for a right one."""
+
+Births = Callable[[NDArray[np.int64]], NDArray[np.int64]]
+"""From packet numbers to the slots in which their delays start to count."""
+
+
+def contents(numbers: NDArray[np.int64]) -> bytes:
+    """The packets that a simulated source sends under these numbers."""
+    return draws_of(0, numbers + 1).tobytes()
+
+
+def steady_births(speed: Fraction) -> Births:
+    """Packet p comes in at the first slot t with ceil(speed·t) > p."""
+    return lambda numbers: numbers * speed.denominator // speed.numerator + 1
+
+
+@dataclass(frozen=True)
+class NodeResult:
+    capacity: float
+    """The node's equivalent capacity under the plan."""
+    decoded: int
+    lost: int
+    throughput: float
+    """Decoded packets a slot."""
+    loss: float
+    """Lost packets out of those lost or decoded. What is still pending at the end counts as neither."""
+    delay_mean: float | None
+    """Slots from a packet's coming in to its release in order. None if no packet was released."""
+    delay_max: int | None
+    operations: int
+    """Payloads multiplied and added in decoding: one field operation for each of their bytes."""
+    coefficient_operations: int
+    """Field multiplications on coefficients."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """A run. Its totals leave out the nodes that the plan cannot reach."""
+
+    slots: int
+    capacity: float
+    nodes: Mapping[str, NodeResult]
+
+    @property
+    def reached(self) -> list[NodeResult]:
+        return [node for node in self.nodes.values() if node.capacity > 0]
+
+    @property
+    def throughput(self) -> float:
+        return sum(node.throughput for node in self.reached) / len(self.reached)
+
+    @property
+    def loss(self) -> float:
+        lost = sum(node.lost for node in self.reached)
+        return lost / max(1, lost + self._decoded)
+
+    @property
+    def worst_loss(self) -> float:
+        return max(node.loss for node in self.reached)
+
+    @property
+    def delay_mean(self) -> float | None:
+        """The mean of the nodes' mean delays."""
+        return sum(self._delays) / len(self._delays) if self._delays else None
+
+    @property
+    def worst_delay_mean(self) -> float | None:
+        return max(self._delays, default=None)
+
+    @property
+    def operations_per_packet(self) -> float:
+        return sum(node.operations for node in self.reached) / max(1, self._decoded)
+
+    @property
+    def coefficient_operations_per_packet(self) -> float:
+        return sum(node.coefficient_operations for node in self.reached) / max(1, self._decoded)
+
+    @property
+    def _decoded(self) -> int:
+        return sum(node.decoded for node in self.reached)
+
+    @property
+    def _delays(self) -> list[float]:
+        return [node.delay_mean for node in self.reached if node.delay_mean is not None]
+
+
+class Tally:
+    """One node's decoder, and the account of what came out of it."""
+
+    def __init__(self, births: Births) -> None:
+        self.decoder = Decoder(PACKET_SIZE)
+        self.slots: list[int] = []
+        """The slot in which each of `runs` was released. Both wait here to be settled in bulk."""
+        self.runs: list[tuple[int, bytes]] = []
+        self._births = births
+        self._released = self._delay_sum = self._delay_max = 0
+
+    def release(self, slot: int) -> None:
+        for run in self.decoder.take():
+            self.slots.append(slot)
+            self.runs.append(run)
+
+    def settle(self) -> None:
+        if not self.runs:
+            return
+        firsts, packets = zip(*self.runs, strict=True)
+        counts = np.fromiter(map(len, packets), np.int64, len(packets)) // PACKET_SIZE
+        numbers = np.repeat(np.array(firsts) - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+        if b"".join(packets) != contents(numbers):
+            raise MwncastError("a decoded packet differs from the one sent: run `mwncast doctor`")
+        delays = np.repeat(self.slots, counts) - self._births(numbers)
+        self._released += len(delays)
+        self._delay_sum += int(delays.sum())
+        self._delay_max = max(self._delay_max, int(delays.max()))
+        self.slots.clear()
+        self.runs.clear()
+
+    def result(self, capacity: float, slots: int) -> NodeResult:
+        self.settle()
+        decoder = self.decoder
+        return NodeResult(
+            capacity=capacity,
+            decoded=decoder.decoded,
+            lost=decoder.lost,
+            throughput=decoder.decoded / slots,
+            loss=decoder.lost / max(1, decoder.lost + decoder.decoded),
+            delay_mean=self._delay_sum / self._released if self._released else None,
+            delay_max=self._delay_max if self._released else None,
+            operations=decoder.operations,
+            coefficient_operations=decoder.coefficient_operations,
+        )
+
+
+def sum_up(tallies: Mapping[str, Tally], plan: Plan, slots: int) -> Result:
+    nodes = {name: tally.result(plan.capacities[name], slots) for name, tally in tallies.items()}
+    return Result(slots, plan.capacity, nodes)
