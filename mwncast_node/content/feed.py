@@ -19,6 +19,9 @@ SAMPLES = 32
 SAMPLE_BYTES = 256
 MAX_LABEL_BYTES = 100
 _HASH_STEP = 1 << 20
+# Opening a small file costs more than reading it, so the hashing thread keeps those for their first sending.
+_SMALL_FILE_BYTES = 16 << 10
+_KEPT_BYTES = 32 << 20
 
 
 class FileFeed:
@@ -30,6 +33,7 @@ class FileFeed:
         self.hashed = 0
         """Bytes of the files hashed so far. Receivers cannot finish before this reaches the payload."""
         self._origins = scan.origins
+        self._kept: dict[int, bytes] = {}
         self._manifest = Manifest(scan.entries)
         self._head, table_id = self._manifest.encode()
         payload = self._manifest.payload
@@ -87,7 +91,15 @@ class FileFeed:
         self._hasher.join()
 
     def _read_payload(self, start: int, stop: int) -> list[bytes]:
-        return [self._read_file(*piece) for piece in self._manifest.pieces(start, stop)]
+        parts = []
+        for index, offset, length in self._manifest.pieces(start, stop):
+            if kept := self._kept.get(index):
+                parts.append(kept[offset : offset + length])
+                if offset + length == len(kept):
+                    del self._kept[index]
+            else:
+                parts.append(self._read_file(index, offset, length))
+        return parts
 
     def _read_file(self, index: int, offset: int, length: int) -> bytes:
         origin, before = self._origins[index]
@@ -116,6 +128,7 @@ class FileFeed:
         return hasher.digest()
 
     def _hash_files(self) -> None:
+        room = _KEPT_BYTES
         try:
             for index, file in enumerate(self._manifest.files):
                 hasher = sha256()
@@ -125,6 +138,9 @@ class FileFeed:
                     data = self._read_file(index, offset, min(_HASH_STEP, file.size - offset))
                     hasher.update(data)
                     self.hashed += len(data)
+                    if file.size <= min(_SMALL_FILE_BYTES, room):
+                        self._kept[index] = data
+                        room -= file.size
                 self._digests += hasher.digest()
         except TransferError as error:
             self._failure = error

@@ -62,7 +62,7 @@ def path_fault(path: bytes) -> str | None:
     names = path.split(b"/")
     if len(names) > MAX_DEPTH:
         return f"a path may be at most {MAX_DEPTH} names deep"
-    if b"" in names or b"." in names or b".." in names or b"\0" in path:
+    if b"" in names or b"." in names or b".." in names or 0 in path:
         return "it is not a plain relative path"
     if len(path) > MAX_NAME_BYTES and max(map(len, names)) > MAX_NAME_BYTES:
         return f"a name may be at most {MAX_NAME_BYTES} bytes long"

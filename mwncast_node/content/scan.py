@@ -26,19 +26,19 @@ class Scan:
         roots = _roots(paths)
         self.names = sorted(roots)
         # Sorted and depth first, so that equal trees give equal manifests.
-        waiting = [(name, roots[name]) for name in reversed(self.names)]
+        waiting = [(name, roots[name], True) for name in reversed(self.names)]
         while waiting:
-            path, origin = waiting.pop()
+            path, origin, named = waiting.pop()
             try:
-                names = self._visit(path, origin)
+                names = self._visit(path, origin, named)
             except OSError as error:
                 raise InputError(f"cannot read {shown(origin)}: {error.strerror}") from None
-            for name in sorted(names, reverse=True):
-                waiting.append((path + b"/" + name, origin + b"/" + name))
+            if names:
+                inner = (b"/" + name for name in sorted(names, reverse=True))
+                waiting += [(path + name, origin + name, False) for name in inner]
 
-    def _visit(self, path: bytes, origin: bytes) -> list[bytes]:
+    def _visit(self, path: bytes, origin: bytes, named: bool) -> list[bytes]:
         """Take in one path, and return the names inside it."""
-        named = b"/" not in path
         status = os.stat(origin, follow_symlinks=named)
         mtime_ns = max(-_LATEST_NS, min(status.st_mtime_ns, _LATEST_NS))
         if stat.S_ISDIR(status.st_mode):

@@ -51,6 +51,7 @@ class Staging:
     def start(self, existing: set[int]) -> None:
         """Make the folders, and line up for hashing whatever is on the disk already."""
         self.existing = existing
+        resumed = bool(self._partial.staged)
         if not self.lone:
             for folder in self.manifest.folders:
                 with suppress(FileExistsError):
@@ -58,7 +59,7 @@ class Staging:
         for index, file in enumerate(self.manifest.files):
             if index in existing:
                 self.erase(index)
-            if index in existing or not file.size or self._staged_from_start(index):
+            if index in existing or not file.size or (resumed and self._staged_from_start(index)):
                 self._behind[index] = None
 
     def write(self, start: int, data: memoryview) -> None:

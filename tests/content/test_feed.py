@@ -80,6 +80,16 @@ def test_a_file_that_changes_is_an_error_naming_it(bench, change):
             step()
 
 
+def test_a_small_file_that_changes_after_hashing_is_never_sent_mixed(bench):
+    bench.make({"f": b"old bytes"})
+    feed = bench.feed()
+    bench.until(feed.digests)
+    (bench.src / "f").write_bytes(b"newer bytes")
+    assert feed.read(feed.offer.manifest, 99) == b"old bytes" + sha256(b"old bytes").digest()
+    with pytest.raises(TransferError, match="f changed"):
+        feed.check()
+
+
 def test_symlinks_and_special_files_are_skipped_unless_a_symlink_is_named(bench):
     bench.make({"t/a": b"a"})
     (bench.src / "t/loop\n").symlink_to(".")
