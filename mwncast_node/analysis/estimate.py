@@ -8,7 +8,7 @@ from collections.abc import Callable
 from math import erfc, exp, expm1, log, log1p, pi, sqrt
 
 from mwncast_node.analysis.nodes import Feed, Node
-from mwncast_node.analysis.walk import divergence, exponent
+from mwncast_node.analysis.walk import divergence, doomed, exponent, overshoot
 from mwncast_node.coding.window import Coding
 
 MAX_RUN = 16384
@@ -38,7 +38,7 @@ class Lag:
             bounded = min(max(theta, -30.0), 30.0) or 1e-9
             heard = log1p(feed.prp * expm1(-bounded)) / bounded
             self.stretch = 1 + feed.direct / feed.prp * heard
-        self.margin = 0.7
+        self.margin = overshoot(feed.prp)
         """The walk's overshoot at the two barriers, in symbols."""
 
 
@@ -56,9 +56,9 @@ class Estimate:
             return 0.0
         own = self.own
         room = window * own.stretch + own.margin
-        share = self._through_relays(_doomed, room)
+        share = self._through_relays(doomed, room)
         if packets is None or packets > MAX_RUN:
-            share += erfc(sqrt(own.recovery * MAX_RUN / self.speed)) * (2 if self.upstream else 1)
+            share += self.late(MAX_RUN / self.speed)
         return own.missed * min(share, 1.0) * (1 - window / packets if packets else 1)
 
     def run(self, window: int) -> float:
@@ -124,13 +124,3 @@ class Estimate:
         apart = (own + other) ** 2 * (chance(own) + chance(other))
         both = (apart - 8 * own * other * chance((own + other) / 2)) / (own - other) ** 2
         return max(both, chance(own))
-
-
-def _doomed(barrier: float) -> float:
-    """The share of its time that a reflected Brownian motion spends bound for the upper barrier, θ·W."""
-    if barrier < 0:
-        return 1 - _doomed(-barrier)
-    if barrier < 1e-4:
-        return 0.5 - barrier / 6
-    below = -expm1(-barrier)
-    return exp(-barrier) * (barrier - below) / below**2

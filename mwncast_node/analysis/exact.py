@@ -1,85 +1,59 @@
 """Exact loss on one link with independent losses, in an ideal field.
 
-The state is the age of the oldest unseen packet, in packets, or 0 if there is none. A coded symbol makes
-that packet seen, and the next unseen one lies a geometric distance on: the very next with dense coding, the
-next whose uncoded copy was missed with systematic coding. Seen packets wait in a backlog. They all decode
-when the age returns to 0, and are all lost if it passes the window first.
-
-Slots repeat with the speed's denominator. Euclid's algorithm builds that period from a number of matrix
-products that grows only as the denominator's logarithm.
+Each coded symbol makes the oldest unseen packet seen. Seen packets wait in a backlog: they all decode when
+no packet is left unseen, and are all lost if an unseen one leaves the window first. Slots repeat with the
+speed's denominator.
 """
 
-from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache, reduce
+from itertools import groupby
+from math import exp, expm1
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mwncast_node.analysis.chain import Stretch, flushed, interleave
 from mwncast_node.analysis.nodes import check_coding
-from mwncast_node.analysis.walk import check
+from mwncast_node.analysis.walk import check, doomed, exponent, overshoot
 from mwncast_node.coding.window import Coding
 
-Array = NDArray[np.float64]
+WIDEST_SOLVED = 256
+"""The chain's cost grows as the cube of the window. Past this, its solution is continued in closed form."""
 
-_TINY = 1e-150
-"""Smaller chances are dropped: their products are subnormal, which processors multiply very slowly."""
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """What some slots in a row do, by the age at their start (rows) and at their end (columns)."""
-
-    moves: Array
-    carries: Array
-    """The moves in which the backlog from before is neither decoded nor lost."""
-    gains: Array
-    """The mean backlog that was gathered in these slots and still waits."""
-    dooms: Array
-    """The chance that the backlog from before is lost."""
-    loses: Array
-    """The mean number of other packets lost."""
-
-    def then(self, later: "_Stretch") -> "_Stretch":
-        return _Stretch(
-            _flushed(self.moves @ later.moves),
-            _flushed(self.carries @ later.carries),
-            _flushed(self.gains @ later.carries + self.moves @ later.gains),
-            self.dooms + self.carries @ later.dooms,
-            self.loses + self.gains @ later.dooms + self.moves @ later.loses,
-        )
-
-    def repeated(self, times: int) -> "_Stretch":
-        if times == 1:
-            return self
-        half = self.repeated(times // 2)
-        return half.then(half).then(self) if times % 2 else half.then(half)
+_ANCHORS = (120, 150, 180, 210)
 
 
 def exact_loss(capacity: float, speed: Fraction, window: int, coding: Coding = "dense") -> float:
     """The long-run share of packets that are never decoded."""
     check(capacity, float(speed), window)
     check_coding(coding)
-    if capacity in (0, 1):
+    if capacity < 1e-12 or capacity == 1:
         return 1.0 - capacity
-    return chain_loss(capacity, speed, window, coding)
+    if window <= WIDEST_SOLVED:
+        return loss_by_age(capacity, speed, window, coding)
+    if speed == 1:
+        return 1.0 if coding == "dense" else 1 - capacity
+    if coding == "dense" or speed <= 0.9:
+        return _continued(capacity, speed, window, coding)
+    # With so few coded symbols in a window, a narrow one says little about a wide one.
+    if speed.denominator - speed.numerator <= 2000:
+        return loss_by_bookings(capacity, speed, window)
+    return loss_by_age(capacity, speed, window, coding)
 
 
-def chain_loss(capacity: float, speed: Fraction, window: int, coding: Coding) -> float:
-    missed = 1.0 if coding == "dense" else 1 - capacity
-    advance, coded = _steps(capacity, missed, window)
+def loss_by_age(capacity: float, speed: Fraction, window: int, coding: Coding) -> float:
+    """From the chain on the age of the oldest unseen packet, in packets, or 0 if there is none.
+
+    The next unseen packet lies a geometric distance on: it is the very next with dense coding, and the next
+    whose uncoded copy was missed with systematic coding.
+    """
+    advance, coded = _steps(capacity, 1.0 if coding == "dense" else 1 - capacity, window)
     moving = advance.then(coded) if coding == "dense" else advance
-    period = _period(moving, speed.numerator, coded, speed.denominator - speed.numerator)
-    ages = _stationary(period.moves)
-    doomed = _doomed(period)
-    return min(float(ages @ (period.loses + period.gains @ doomed)) / speed.numerator, 1.0)
+    period = interleave(moving, speed.numerator, coded, speed.denominator - speed.numerator)
+    return min(period.mean_loss() / speed.numerator, 1.0)
 
 
-def _flushed(matrix: Array) -> Array:
-    matrix[matrix < _TINY] = 0
-    return matrix
-
-
-def _steps(capacity: float, missed: float, window: int) -> tuple[_Stretch, _Stretch]:
+def _steps(capacity: float, missed: float, window: int) -> tuple[Stretch, Stretch]:
     """The window moving on by a packet, and a slot with a coded symbol."""
     size = window + 1
     nothing, square = np.zeros(size), np.zeros((size, size))
@@ -88,7 +62,7 @@ def _steps(capacity: float, missed: float, window: int) -> tuple[_Stretch, _Stre
     passed = (1 - missed) ** np.arange(size + 1)
     following = np.where(distance > 0, passed[np.maximum(distance - 1, 0)], 0.0)
     following[:, 1:] *= missed
-    _flushed(following)
+    flushed(following)
 
     carries = np.eye(size, k=1)
     carries[0] = 0
@@ -97,49 +71,73 @@ def _steps(capacity: float, missed: float, window: int) -> tuple[_Stretch, _Stre
     moves[window] = following[size]
     expires = nothing.copy()
     expires[window] = 1
-    advance = _Stretch(moves, carries, square, expires, expires)
+    advance = Stretch(moves, carries, square, expires, expires)
 
     gains = capacity * following[:size]
     moves = gains + (1 - capacity) * np.eye(size)
     moves[0, 0] = 1
     carries = moves.copy()
     carries[:, 0] = gains[:, 0] = 0
-    return advance, _Stretch(moves, carries, gains, nothing, nothing)
+    return advance, Stretch(moves, carries, gains, nothing, nothing)
 
 
-def _period(first: _Stretch, firsts: int, second: _Stretch, seconds: int) -> _Stretch:
-    """So many of each stretch, as evenly interleaved as they can be. The two counts are coprime."""
-    while firsts and seconds:
-        if firsts >= seconds:
-            second = first.repeated(firsts // seconds).then(second)
-            firsts %= seconds
-        else:
-            first = first.then(second.repeated(seconds // firsts))
-            seconds %= firsts
-    return first if firsts else second
+def loss_by_bookings(capacity: float, speed: Fraction, window: int) -> float:
+    """For systematic coding, from the chain on how many of the coded slots ahead are spoken for.
+
+    A missed packet books coded slots up to the next that will be heard, and is lost if it leaves the window
+    before that. At a high speed this has far fewer states than the chain on age.
+    """
+    packets, slots = speed.numerator, speed.denominator
+
+    def coded_before(packet: int) -> int:
+        return packet * slots // packets - packet
+
+    size = coded_before(window) + 2
+    nothing = np.zeros(size)
+
+    @cache
+    def step(reach: int | None, times: int) -> Stretch:
+        """Coded slots, or packets that each stay in the window for `reach` coded slots."""
+        if reach is None:
+            carries = np.eye(size, k=-1)
+            moves = carries.copy()
+            moves[0, 0], carries[:, 0] = 1, 0
+            return Stretch(moves, carries, np.zeros_like(moves), nothing, nothing).repeated(times)
+        miss, booked = 1 - capacity, np.arange(size)
+        ahead = booked - booked[:, None]
+        gains = np.where((ahead > 0) & (booked <= reach), capacity * miss ** np.abs(ahead), 0.0)
+        lost = miss ** (np.maximum(reach - booked, 0) + 1)
+        carries = gains + capacity * np.eye(size)
+        moves = carries.copy()
+        moves[booked, np.maximum(booked, reach)] += lost
+        return Stretch(moves, carries, gains, lost, lost).repeated(times)
+
+    events: list[int | None] = []
+    for packet in range(packets):
+        events.append(coded_before(packet + window) - coded_before(packet))
+        events += [None] * (coded_before(packet + 1) - coded_before(packet))
+    period = reduce(Stretch.then, (step(event, len(list(run))) for event, run in groupby(events)))
+    return period.mean_loss() / packets
 
 
-def _stationary(moves: Array) -> Array:
-    """By Grassmann, Taksar and Heyman's elimination, which never subtracts and so keeps tiny chances."""
-    moves = moves.copy()
-    lowest = 0
-    for age in range(len(moves) - 1, 0, -1):
-        leaves = moves[age, :age].sum()
-        if leaves < _TINY:
-            lowest = age
-            break
-        moves[:age, age] /= leaves
-        moves[:age, :age] += np.outer(moves[:age, age], moves[age, :age])
-    ages = np.zeros(len(moves))
-    ages[lowest] = 1
-    for age in range(lowest + 1, len(moves)):
-        ages[age] = ages[:age] @ moves[:age, age]
-        if ages[age] > 1:
-            ages /= ages[age]
-    total: float = ages.sum()
-    return ages / total
+def _continued(capacity: float, speed: Fraction, window: int, coding: Coding) -> float:
+    """Far from the barriers, only two of the chain's modes survive: a constant and exp(-θ·lag).
 
+    Loss is then a sum of known functions of the window, whose weights are read from narrower windows.
+    """
+    theta = exponent(capacity, float(speed))
+    stretch = 1.0 if coding == "dense" else float(1 - speed)
+    known = np.array([loss_by_age(capacity, speed, anchor, coding) for anchor in _ANCHORS])
+    if known.min() < 1e-200:
+        return 0.0
 
-def _doomed(period: _Stretch) -> Array:
-    """The chance that a backlog is lost in the end, by the age at the start of a period."""
-    return np.linalg.solve(np.eye(len(period.dooms)) - period.carries, period.dooms).astype(np.float64)
+    def terms(width: int) -> list[float]:
+        room = width * stretch + overshoot(capacity)
+        barrier = theta * room or 1e-9
+        at_barrier = abs(barrier) * exp(-max(barrier, 0)) / -expm1(-abs(barrier)) / room
+        return [doomed(barrier), at_barrier, at_barrier * (at_barrier + theta / 2)]
+
+    fitted = np.array([terms(anchor) for anchor in _ANCHORS]) / known[:, None]
+    scale = np.abs(fitted).max(axis=0) + 1e-300
+    weights = np.linalg.lstsq(fitted / scale, np.ones(len(known)), rcond=1e-8)[0] / scale
+    return min(max(float(weights @ terms(window)), 0.0), 1.0)

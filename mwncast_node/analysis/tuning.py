@@ -7,7 +7,7 @@ from math import ceil, exp, expm1, floor, inf, log, log1p
 
 from mwncast_node.analysis.estimate import Estimate
 from mwncast_node.analysis.nodes import Node, check_coding, describe, groups
-from mwncast_node.analysis.walk import MAX_WINDOW
+from mwncast_node.coding.symbol import MAX_WINDOW
 from mwncast_node.coding.window import Coding
 from mwncast_node.errors import InputError
 from mwncast_node.planning.model import Plan, Topology

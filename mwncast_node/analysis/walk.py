@@ -2,10 +2,8 @@
 
 from math import exp, expm1, log, log1p
 
+from mwncast_node.coding.symbol import MAX_WINDOW
 from mwncast_node.errors import InputError
-
-MAX_WINDOW = 65536
-"""The widest window that the models take."""
 
 
 def check(capacity: float, speed: float, window: int = 1) -> None:
@@ -40,3 +38,18 @@ def exponent(capacity: float, speed: float) -> float:
 def divergence(capacity: float, speed: float) -> float:
     """How fast, a slot, the chance falls that a node has heard fewer symbols than the speed asks."""
     return speed * log(speed / capacity) + (1 - speed) * log((1 - speed) / (1 - capacity))
+
+
+def overshoot(capacity: float) -> float:
+    """How much wider, in symbols, the barriers are than they look. Fitted to the exact chain."""
+    return float((1 - capacity) ** 0.55)
+
+
+def doomed(barrier: float) -> float:
+    """The share of its time that a reflected Brownian motion spends bound for the upper barrier, θ·W."""
+    if barrier < 0:
+        return 1 - doomed(-barrier)
+    if barrier < 1e-4:
+        return 0.5 - barrier / 6
+    below = -expm1(-barrier)
+    return exp(-barrier) * (barrier - below) / below**2
