@@ -13,6 +13,8 @@ PRECISION = 1e-4
 """The paper's Δ, as a part of the capacity."""
 MOST_HALVINGS = 40
 ZERO = 1e-12
+NO_GAIN = 1e-9
+"""Above the rounding that running sums of residual capacity gather."""
 
 
 def gain_matrix(problem: Problem) -> Floats:
@@ -50,15 +52,14 @@ def solve_greedy(problem: Problem, size: int, deadline: float) -> Shares:
 
 def _allocate(gains: Floats, relay_prps: Floats, end_prps: Floats, target: float, size: int) -> Shares | None:
     """Algorithm 2: hand out the relays' spare time, or return None if the target cannot be met."""
-    by_end = np.ascontiguousarray(gains.T)
     spare = 1 - target / relay_prps
     demand = np.full(len(end_prps), target)
-    waiting = np.ones(len(end_prps), dtype=bool)
-    worth = by_end.sum(axis=0)
+    selection = _Selection(gains, size)
+    waiting = selection.waiting
     time_left = 1.0
     shares: Shares = {}
     while waiting.any():
-        chosen, gain = _select(by_end, np.where(spare > ZERO, worth, 0.0), waiting, size)
+        chosen, gain = selection.select(spare > ZERO)
         if not chosen or time_left <= ZERO:
             # The time that remains is the source's, and the end receivers hear it.
             return shares if (demand - time_left * end_prps)[waiting].max() <= ZERO else None
@@ -69,34 +70,44 @@ def _allocate(gains: Floats, relay_prps: Floats, end_prps: Floats, target: float
         spare[list(chosen)] -= share
         demand -= share * rate
         time_left -= share
-        satisfied = waiting & (demand <= ZERO)
-        worth -= by_end[satisfied].sum(axis=0)
-        waiting &= ~satisfied
+        selection.satisfy(waiting & (demand <= ZERO))
     return shares
 
 
-def _select(
-    by_end: Floats, worth: Floats, waiting: NDArray[np.bool_], size: int
-) -> tuple[tuple[int, ...], Floats]:
+class _Selection:
     """Algorithm 3: add the relay of most residual capacity, up to `size` times.
 
-    `worth` starts as each relay's residual capacity beside the source alone. It only falls as the set
-    grows, so it is brought up to date for the leaders only.
+    One round of Algorithm 2 mostly picks what the last one did, so each step's sums are kept and corrected.
     """
-    chosen: list[int] = []
-    gain = np.zeros(len(waiting))
-    while len(chosen) < size and len(worth):
-        fresh = np.zeros(len(worth), dtype=bool)
-        batch = 1 if not chosen else 32
-        while not fresh[best := int(worth.argmax())] and worth[best] > ZERO:
-            leaders = np.argsort(-np.where(fresh, 0.0, worth), kind="stable")[:batch]
-            leaders = leaders[worth[leaders] > ZERO]
-            worth[leaders] = waiting @ np.maximum(by_end[:, leaders] - gain[:, None], 0.0)
-            fresh[leaders] = True
-            batch *= 2
-        if worth[best] <= ZERO:
-            break
-        chosen.append(best)
-        gain = np.maximum(gain, by_end[:, best])
-        worth[best] = 0.0
-    return tuple(sorted(chosen)), gain
+
+    def __init__(self, gains: Floats, size: int) -> None:
+        self._by_end = np.ascontiguousarray(gains.T)
+        self._size = size
+        self.waiting = np.ones(len(self._by_end), dtype=bool)
+        self._chosen: list[int] = []
+        # Before each choice: what the set gives each receiver, and each relay's residual capacity.
+        self._steps = [(np.zeros(len(self._by_end)), self._by_end.sum(axis=0))]
+
+    def select(self, able: NDArray[np.bool_]) -> tuple[tuple[int, ...], Floats]:
+        """A set of the relays that are `able`, and what each receiver gains from it."""
+        gain, count = self._steps[0][0], 0
+        while count < self._size and able.any():
+            if count == len(self._steps):
+                before, residual = self._steps[-1]
+                raised = self.waiting & (gain > before)
+                taken = np.clip(self._by_end[raised], before[raised, None], gain[raised, None])
+                self._steps.append((gain, residual - taken.sum(axis=0) + before[raised].sum()))
+            residual = np.where(able, self._steps[count][1], 0.0)
+            best = int(residual.argmax())
+            if residual[best] <= NO_GAIN:
+                break
+            if self._chosen[count : count + 1] != [best]:
+                self._chosen[count:] = [best]
+                del self._steps[count + 1 :]
+            gain, count = np.maximum(gain, self._by_end[:, best]), count + 1
+        return tuple(sorted(self._chosen[:count])), gain
+
+    def satisfy(self, ends: NDArray[np.bool_]) -> None:
+        self.waiting &= ~ends
+        for gain, residual in self._steps:
+            residual -= np.maximum(self._by_end[ends] - gain[ends, None], 0.0).sum(axis=0)

@@ -42,6 +42,10 @@ def make_plan(
     size, upper_bound = channels - 1, None
     if planner == "optimal" and is_small(problem, size):
         shares = solve_small(problem, size)
+    elif planner == "optimal":
+        from mwncast_node.planning.optimal import solve_optimal
+
+        shares, upper_bound = solve_optimal(problem, size, deadline)
     else:
         from mwncast_node.planning.greedy import solve_greedy
 
