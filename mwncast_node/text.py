@@ -12,11 +12,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
+def listing(names: Iterable[str], most: int = 8, separator: str = ", ") -> str:
     """Join names for a one-line message."""
     shown = [printable(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
+    return separator.join(shown[:most]) + more
 
 
 def si(value: float, unit: str) -> str:

@@ -66,12 +66,15 @@ class Store(Protocol):
 class Outlet(Protocol):
     """A live stream's way out of a receiver."""
 
+    framed: bool
+    """Each write becomes a datagram, so a pipe's bytes must come in small pieces."""
+
     @property
     def backlog(self) -> int:
-        """Bytes accepted by `write` that the reader has yet to take."""
+        """Bytes accepted by `write` that the reader has yet to take. Raises TransferError if it left."""
 
     def write(self, data: bytes) -> None:
-        """Pass on the next bytes of a pipe, or one datagram. Raises TransferError if the reader left."""
+        """Pass on the next bytes of a pipe, or one datagram."""
 
 
 OpenStore = Callable[[Offer], Store]

@@ -1,0 +1,81 @@
+"""The source's belief about one link's PRP."""
+
+from collections import deque
+from math import sqrt
+
+MEMORY = 6000
+"""Trials that the running estimate rests on at most."""
+SAMPLE = 128
+SURPRISE = 4.5
+"""Standard deviations at which a sample is taken for a change in the link."""
+
+
+def deviation(prp: float, trials: float, dispersion: float = 1.0) -> float:
+    """The standard error of a PRP, which is not 0 just because nothing was lost yet."""
+    smoothed = (min(1.0, max(0.0, prp)) * trials + 1) / (trials + 2)
+    return sqrt(dispersion * smoothed * (1 - smoothed) / trials)
+
+
+class Estimate:
+    """Keeps to the table's value, if there is one, until the counts contradict it."""
+
+    def __init__(self, given: float | None = None) -> None:
+        self._given = given
+        self._heard = self._tried = 0.0
+        self._sample = (0, 0)
+        self._previous: tuple[float, int] | None = None
+        self._steps: deque[float] = deque(maxlen=21)
+        self.dispersion = 1.0
+        """The variance of losses over that of independent ones. Above 1, they come in bursts."""
+        self.total_heard = 0
+        self.total_tried = 0
+
+    @property
+    def measured(self) -> float:
+        heard, tried = self._heard + self._sample[0], self._tried + self._sample[1]
+        return min(1.0, heard / tried) if tried else self._given or 0.0
+
+    @property
+    def cautious(self) -> float:
+        """The value to plan with. A planner picks the best of many links, so it would pick lucky ones."""
+        tried = self._tried + self._sample[1]
+        if self._given is not None or not tried:
+            return self._given or 0.0
+        doubt = deviation(self.measured, tried, self.dispersion) * (1.0 if tried < 500 else 0.5)
+        return max(self.measured / 2, self.measured - doubt)
+
+    def observe(self, heard: int, tried: int) -> None:
+        self.total_heard += heard
+        self.total_tried += tried
+        self._sample = heard, tried = self._sample[0] + heard, self._sample[1] + tried
+        if tried >= SAMPLE:
+            self._sample = (0, 0)
+            self._track_spread(heard / tried, tried)
+            if self._tried and self._differs(heard / tried, self._heard / self._tried, self._tried, tried):
+                self._heard = self._tried = 0.0
+            fading = min(1.0, MEMORY / (self._tried + tried))
+            self._heard, self._tried = (self._heard + heard) * fading, (self._tried + tried) * fading
+        tried_in_all = self._tried + self._sample[1]
+        if (
+            self._given is not None
+            and tried_in_all
+            and self._differs(self.measured, self._given, tried_in_all)
+        ):
+            self._given = None
+
+    def _differs(self, seen: float, believed: float, *trials: float) -> bool:
+        noise = sqrt(sum(deviation((seen + believed) / 2, n, self.dispersion) ** 2 for n in trials))
+        return abs(seen - believed) > max(0.015, SURPRISE * noise)
+
+    def _track_spread(self, prp: float, tried: int) -> None:
+        """Follow the median step between samples, which a single real change hardly moves."""
+        if self._previous:
+            before, trials = self._previous
+            mean = (prp + before) / 2
+            expected = deviation(mean, tried) ** 2 + deviation(mean, trials) ** 2
+            self._steps.append((prp - before) ** 2 / expected)
+            # 0.455 is the median of a squared standard normal.
+            spread = sorted(self._steps)[len(self._steps) // 2] / 0.455
+            bursty = len(self._steps) >= 11 and spread > (2.5 if self.dispersion > 1 else 7)
+            self.dispersion = min(100.0, spread) if bursty else 1.0
+        self._previous = prp, tried

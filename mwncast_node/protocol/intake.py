@@ -1,0 +1,100 @@
+"""A receiver's data path: symbol frames in, decoded packets out to the assembly."""
+
+from collections import Counter
+
+from mwncast_node.coding import MAX_WINDOW, Decoder
+from mwncast_node.protocol.assembly import Assembly
+from mwncast_node.protocol.frames import Announce, SymbolFrame
+from mwncast_node.protocol.meter import MAX_SLOT_JUMP
+from mwncast_node.protocol.trace import Trace
+
+
+class Intake:
+    def __init__(self, floor: int, drops: Counter[str], trace: Trace | None) -> None:
+        self.assembly: Assembly | None = None
+        self.decoder: Decoder | None = None
+        self.trace = trace
+        self.slot = 0
+        """The latest slot from which a symbol was heard."""
+        self._drops = drops
+        self._floor = floor
+        self._size = 0
+        self._speed = 1.0
+        self._earlier = (0, 0)
+
+    @property
+    def front(self) -> int:
+        """Every packet below this has been handed over or is lost."""
+        return self.decoder.front if self.decoder else self._floor
+
+    @property
+    def head(self) -> int:
+        return self.decoder.head if self.decoder else self._floor
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Packets decoded, and packets lost."""
+        decoded, lost = (self.decoder.decoded, self.decoder.lost) if self.decoder else (0, 0)
+        return self._earlier[0] + decoded, self._earlier[1] + lost
+
+    def sound(self, frames: list[SymbolFrame], announced: Announce) -> list[SymbolFrame]:
+        """Leave out frames that no source could have sent, so that one cannot drag the decoder far ahead."""
+        self._speed = announced.speed_ppm / 1e6 or 1.0
+        slot, head = announced.slot, announced.head
+        # At most one packet enters the window in a slot.
+        furthest, lead = slot + MAX_SLOT_JUMP, head - slot
+        kept = [
+            frame
+            for frame in frames
+            if frame.slot <= furthest
+            and ((end := frame.first + frame.count) <= head or end <= frame.slot + lead)
+            and (isinstance(frame.coefficients, int) or len(frame.coefficients) == frame.count)
+        ]
+        if len(kept) < len(frames):
+            self._drops["implausible"] += len(frames) - len(kept)
+        return kept
+
+    def add(self, frames: list[SymbolFrame]) -> None:
+        size = self._size
+        symbols = [(f.first, f.count, f.coefficients, f.payload) for f in frames if len(f.payload) == size]
+        if self.decoder and len(symbols) == len(frames) and not self.trace:
+            self.decoder.add(symbols)
+            self.slot = max(self.slot, frames[-1].slot) if frames else self.slot
+            return
+        for frame in frames:
+            self._add_one(frame)
+
+    def give_up(self, floor: int) -> None:
+        self._floor = floor
+        if self.decoder:
+            self.decoder.give_up(floor)
+
+    def drain(self) -> None:
+        if self.decoder is None:
+            return
+        for number, packets in self.decoder.take(bool(self.assembly and self.assembly.eager)):
+            if self.trace:
+                self.trace.released(number, len(packets) // self._size, self._speed)
+            if self.assembly:
+                self.assembly.put(number, packets, self._size)
+
+    def _add_one(self, frame: SymbolFrame) -> None:
+        if len(frame.payload) != self._size and frame.slot > self.slot:
+            self._resize(frame)
+        if self.decoder is None or len(frame.payload) != self._size:
+            self._drops["wrong_size"] += 1
+            return
+        self.slot = max(self.slot, frame.slot)
+        self.decoder.add([(frame.first, frame.count, frame.coefficients, frame.payload)])
+        if self.trace:
+            self.trace.heard(frame.slot, frame.first + frame.count, self.decoder.backlog)
+            self.drain()
+
+    def _resize(self, frame: SymbolFrame) -> None:
+        """The source changes the packet size only with its window closed, so nothing more is to come."""
+        if self.decoder:
+            self.decoder.give_up(min(self.decoder.head, frame.first))
+            self.drain()
+        start, self._earlier = max(self.front, frame.first - MAX_WINDOW), self.counts
+        self._size = len(frame.payload)
+        self.decoder = Decoder(self._size, start=start)

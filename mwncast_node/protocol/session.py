@@ -1,0 +1,301 @@
+"""A node's part in one transfer: follow the announcements, decode, and report."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from random import Random
+
+from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.protocol.assembly import Assembly, FileAssembly
+from mwncast_node.protocol.frames import (
+    MAX_LINKS,
+    MAX_RANGES,
+    REPORT_CHANNEL,
+    SOURCE,
+    Announce,
+    ControlFrame,
+    Frame,
+    NodeKey,
+    Phase,
+    PlanPart,
+    Probe,
+    Report,
+    State,
+    SymbolFrame,
+    clip,
+)
+from mwncast_node.protocol.horizon import Horizon
+from mwncast_node.protocol.intake import Intake
+from mwncast_node.protocol.machine import NEVER, Arrival, Voice
+from mwncast_node.protocol.meter import Meter
+from mwncast_node.protocol.timetable import MAX_NODES, Rota
+from mwncast_node.protocol.trace import Trace
+from mwncast_node.protocol.uplink import Uplink
+
+ADRIFT = 0.4
+"""Seconds without an announcement after which the radio goes back to channel 0."""
+SWEEP = 0.4
+"""Seconds after which a sender that says nothing is counted as lost, not late."""
+RUNNING = 0.1
+"""Seconds after the last symbol for which slots are taken to be running."""
+
+
+class Session:
+    can_relay = False
+
+    def __init__(
+        self,
+        voice: Voice,
+        announce: Announce,
+        assemble: Callable[[Announce], Assembly | None],
+        *,
+        keyed: bool,
+        trace: bool,
+        random: Random,
+        drops: Counter[str],
+        now: float,
+    ) -> None:
+        self.voice = voice
+        self.announce = announce
+        self.state = State.RECEIVING
+        self.error: MwncastError | None = None
+        self.rota = Rota(voice.node, voice.name)
+        self.meter = Meter(self.rota, announce.slot)
+        self.meter.names[SOURCE] = announce.source
+        self.intake = Intake(announce.floor, drops, Trace() if trace else None)
+        self.joined_at = self.heard_at = self.progress_at = self.announced_at = self.now = now
+        self.started_at: float | None = None
+        self.settled_at = NEVER
+        """When the node became done, or failed."""
+        self.welcomed = self.confirmed = self.dismissed = False
+        self.overruns = self.relayed = self.resumed = 0
+        self._assemble = assemble
+        self._random = random
+        self._drops = drops
+        self._horizon = Horizon(announce.floor)
+        self._uplink = Uplink(self.meter, random)
+        self._outbox: list[Frame] = []
+        self._reports = 0
+        self._symbol_at = -NEVER
+        self._waited = 0.0
+        self._held = 0
+        self._top = 0
+        self._swept_at = now
+        # With a key, a node believes nothing until the source has echoed its fresh id: a recording cannot.
+        self.trusted = False
+        if not keyed or not announce.report_ms:
+            self._trust()
+
+    @property
+    def ended(self) -> bool:
+        return self.announce.phase >= Phase.ENDED
+
+    @property
+    def complete(self) -> bool:
+        """Whether all has arrived, though it may not be verified or written out yet."""
+        assembly, announce = self.intake.assembly, self.announce
+        if assembly is None:
+            return self.trusted
+        return assembly.whole(announce.extent) and (self.intake.front >= announce.head or not assembly.eager)
+
+    @property
+    def drained(self) -> bool:
+        """Whether nothing that was sent can still arrive."""
+        return self._horizon.floor >= self.announce.head
+
+    def tuned(self, slot: int) -> int | None:
+        duty = self.rota.at(slot)
+        if self.now - self.announced_at > ADRIFT:
+            return 0
+        return None if duty.sending else duty.channel
+
+    def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+        self.heard_at = self.now = now
+        self.overruns += arrival.overrun
+        symbols: list[SymbolFrame] = []
+        for frame in frames:
+            if type(frame) is SymbolFrame:
+                symbols.append(frame)
+            elif isinstance(frame, ControlFrame) and frame.sender != self.voice.node:
+                self._symbols(symbols, now, arrival)
+                symbols = []
+                self._control(frame, now)
+        self._symbols(symbols, now, arrival)
+
+    def poll(self, now: float) -> list[Frame]:
+        self.now = now
+        if self._horizon.advance(now):
+            self.intake.give_up(self._horizon.floor)
+            if self.drained and not self.complete:
+                self._uplink.soon(now)
+        if self.state is State.RECEIVING or self.can_relay:
+            self._deliver(now)
+        if now >= self._uplink.due and not self.ended:
+            self._report(now)
+        frames, self._outbox = self._outbox, []
+        return frames
+
+    def deadline(self) -> float:
+        assembly = self.intake.assembly
+        return min(
+            NEVER if self.ended else self._uplink.due,
+            self._horizon.deadline(),
+            assembly.deadline() if assembly and self.state is State.RECEIVING else NEVER,
+        )
+
+    def fail(self, error: MwncastError, now: float) -> None:
+        if self.state in (State.RECEIVING, State.RELAYING):
+            self.error = error
+            self._settle(State.FAILED, now)
+
+    @property
+    def refused(self) -> bool:
+        return isinstance(self.error, InputError)
+
+    def _trust(self) -> None:
+        self.trusted = True
+        try:
+            self.intake.assembly = assembly = self._assemble(self.announce)
+        except MwncastError as error:
+            self.fail(error, self.now)
+            return
+        if assembly is None:
+            self.state = State.RELAYING
+        elif isinstance(assembly, FileAssembly):
+            self.resumed = assembly.held
+
+    def _settle(self, state: State, now: float) -> None:
+        self.state, self.settled_at = state, now
+        self._uplink.soon(now)
+
+    def _deliver(self, now: float) -> None:
+        intake, assembly = self.intake, self.intake.assembly
+        try:
+            intake.drain()
+            if assembly and self.state is State.RECEIVING:
+                if assembly.poll(
+                    now, self.announce.extent, intake.front, max(intake.head, self.announce.head)
+                ):
+                    self._settle(State.DONE, now)
+                if assembly.held != self._held:
+                    self._held, self.progress_at = assembly.held, now
+        except MwncastError as error:
+            self.fail(error, now)
+
+    def _symbols(self, frames: list[SymbolFrame], now: float, arrival: Arrival) -> None:
+        if frames and not self.trusted:
+            self._drops["unwelcomed"] += len(frames)
+            return
+        if frames and self.can_relay and frames[0].channel:
+            frames = [frame for frame in frames if frame.sender != self.voice.node]
+        frames = self.intake.sound(frames, self.announce) if frames else frames
+        if not frames:
+            return
+        channel, slots = frames[0].channel, [frame.slot for frame in frames]
+        if channel == 0:
+            self._horizon.disorderly |= slots[0] < self._top or slots != sorted(slots)
+            self._top = slots[-1]
+        self.meter.symbols(channel, slots, arrival.overrun)
+        before = self.intake.slot
+        self._decode(frames, now)
+        if self.intake.slot > before:
+            self._symbol_at, self._waited = now, arrival.waited
+        if self.started_at is None:
+            self.started_at = now
+
+    def _decode(self, frames: list[SymbolFrame], now: float) -> None:
+        self.intake.add(frames)
+
+    def _control(self, frame: ControlFrame, now: float) -> None:
+        body = frame.body
+        if len(self.meter.names) < 2 * MAX_NODES:
+            self.meter.names[frame.sender] = frame.name
+        if isinstance(body, Announce):
+            self._announcement(frame, body, now)
+        elif isinstance(body, PlanPart):
+            epoch = self.rota.epoch
+            if not self.rota.hear(body):
+                self._drops["malformed"] += 1
+            elif self.rota.epoch != epoch and self.announce.phase is Phase.GATHERING:
+                self._uplink.soon(now)
+        elif isinstance(body, Probe):
+            self.meter.probe(SOURCE if frame.name == self.announce.source else frame.sender, body)
+
+    def _announcement(self, frame: ControlFrame, announce: Announce, now: float) -> None:
+        if announce.offer != self.announce.offer:
+            self._drops["implausible"] += 1
+            return
+        self._uplink.meet(frame.sender if announce.hops else SOURCE, announce.hops, now)
+        # An older number is believed again after a while, in case the newest was a damaged one.
+        if announce.number >= self.announce.number or now - self.announced_at > 1:
+            news = announce.number != self.announce.number or not self._uplink.interval
+            self.announce, self.announced_at = announce, now
+            if news:
+                self._follow(announce, now)
+        keys: tuple[NodeKey, ...] = (frame.sender, frame.name) if announce.hops else (SOURCE,)
+        self._horizon.hear(keys, announce.floor, self.rota.sources, now)
+
+    def _follow(self, announce: Announce, now: float) -> None:
+        node, uplink = self.voice.node, self._uplink
+        interval = announce.report_ms / 1000
+        # The source must learn quickly that a relay in use has died.
+        uplink.set_interval(
+            min(interval, 0.2) if self.rota.sends and announce.phase is Phase.SENDING else interval, now
+        )
+        if not self._reports:
+            uplink.soon(now)
+        if node in announce.welcomed and not self.welcomed:
+            self.welcomed, uplink.doubts = True, 0
+            if not self.trusted:
+                self._trust()
+                uplink.soon(now)
+        self.confirmed |= node in announce.confirmed
+        self.dismissed |= node in announce.dismissed
+        if node in announce.called:
+            uplink.doubts = min(uplink.doubts + 3, 30)
+            uplink.due = min(uplink.due, now + self._random.uniform(0.01, 0.04))
+        if now - self._swept_at > SWEEP:
+            self._swept_at = now
+            self.meter.sweep(announce.slot)
+
+    def _stamp(self, now: float) -> int:
+        running = self.announce.phase is Phase.SENDING and now - self._symbol_at < RUNNING
+        return self.intake.slot if running else 0
+
+    def _pass_up(self, hops: int, now: float) -> tuple[int, int]:
+        """The relay to send a report through, and the slot to stamp it with."""
+        slot = self._stamp(now)
+        return self._uplink.via(self.rota.at(slot).senders if slot else (), hops, now), slot
+
+    def _report(self, now: float) -> None:
+        uplink, assembly, voice = self._uplink, self.intake.assembly, self.voice
+        answered = self.confirmed if self.state in (State.DONE, State.FAILED) else self.welcomed
+        uplink.doubts = max(0, uplink.doubts - 1) if answered else uplink.doubts + 1
+        missing = assembly.missing() if assembly and self.state is State.RECEIVING else []
+        stalled = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
+        via, slot = self._pass_up(0, now)
+        self._reports += 1
+        spare = 300 - 2 * len(voice.name.encode())
+        report = Report(
+            number=self._reports,
+            hops=0,
+            via=via,
+            node=voice.node,
+            name=voice.name,
+            can_relay=self.can_relay,
+            state=self.state,
+            answered=answered,
+            epoch=self.rota.epoch,
+            slot=self.intake.slot,
+            clock_us=round((max(self._symbol_at, self.joined_at) - self.joined_at) * 1e6),
+            waited_us=round(self._waited * 1e6),
+            overruns=self.overruns,
+            disk_busy=bool(assembly and assembly.busy),
+            settled=self.intake.front,
+            held=assembly.held if assembly else 0,
+            lost=self.intake.counts[1],
+            links=uplink.links(MAX_LINKS),
+            missing=uplink.ranges(missing, MAX_RANGES, spare, rotate=isinstance(assembly, FileAssembly)),
+            reason=clip(str(self.error or "")),
+        )
+        self._outbox.append(voice.say(report, REPORT_CHANNEL, slot))
+        uplink.reported(now, urgent=stalled or not answered)

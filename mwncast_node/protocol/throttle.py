@@ -1,0 +1,90 @@
+"""The source's rate: the pacer, what drives it, and the share of it that reports may take."""
+
+from mwncast_node.protocol.pacing import Pacer, SendLog
+from mwncast_node.protocol.rate import START, RateControl
+from mwncast_node.protocol.results import Limit
+from mwncast_node.protocol.roster import Member
+from mwncast_node.protocol.settings import SendOptions
+
+ONE_WAY_RATE = 10e6
+LIVE_START = 40e6
+"""A live stream sets its own pace, and a low start would only delay its first key frames."""
+
+REPORT_SHARE = 0.008
+REPORTS_A_SECOND = 1000
+MIN_INTERVAL = 0.015
+MAX_INTERVAL = 10.0
+
+
+class Throttle:
+    def __init__(self, source: str, options: SendOptions, live: bool, now: float) -> None:
+        self._source = source
+        automatic = options.rate is None and options.feedback
+        self._control = RateControl(source, LIVE_START if live else START, now) if automatic else None
+        self.pacer = Pacer(self._control.rate if self._control else options.rate or ONE_WAY_RATE, now)
+        self.frame = 1500
+        """Bytes that one slot takes on the wire."""
+        self.interval = MIN_INTERVAL
+        """Seconds between one node's reports."""
+        self._log = SendLog()
+        self._slot = 0
+        self._report_size = 100.0
+        self._fixed_limit = Limit(source, "rate")
+        self._measured = (now, 0)
+        self._blocked = self._starved = False
+
+    @property
+    def slot_rate(self) -> float:
+        return self.pacer.rate / 8 / self.frame
+
+    @property
+    def limit(self) -> Limit:
+        return self._control.limit if self._control else self._fixed_limit
+
+    def sent(self, slot: int, count: int, now: float) -> None:
+        self._slot = slot
+        self._log.note(slot, now)
+        self.pacer.spend(count * self.frame)
+
+    def held_up(self, paced: bool, blocked: bool, starved: bool) -> None:
+        self._blocked |= blocked
+        self._starved |= starved
+        if self._control:
+            self._control.paced |= paced
+            self._control.blocked |= blocked
+            self._control.starved |= starved
+
+    def hear(self, member: Member, overran: bool, now: float) -> None:
+        report = member.report
+        size = 85 + 2 * len(report.name) + 12 * len(report.links) + 8 * len(report.missing)
+        self._report_size += (size * (1 + report.hops) - self._report_size) / 32
+        if self._control is None:
+            if overran or report.disk_busy:
+                self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
+                self._measured = (now, self._slot)
+        elif member.reporting:
+            link = member.links.get(self._source)
+            sent_at, spread = self._log.time_of(report.slot), link.dispersion if link else 1.0
+            self._control.hear(member.label, report, sent_at, self._slot, self.frame * 8, spread, now)
+            self.pacer.rate = self._control.rate
+        else:
+            self._control.forget(report.node)
+
+    def tick(self, reporters: int, now: float) -> None:
+        if self._control:
+            self._control.tick(self._slot, self.frame * 8, self.interval, now)
+            self.pacer.rate = self._control.rate
+        elif now - self._measured[0] > 1:
+            self._judge_fixed_rate(now)
+        a_second = min(REPORTS_A_SECOND, REPORT_SHARE * self.pacer.rate / 8 / self._report_size)
+        self.interval = min(MAX_INTERVAL, max(MIN_INTERVAL, reporters / a_second))
+
+    def _judge_fixed_rate(self, now: float) -> None:
+        reached = (self._slot - self._measured[1]) / (now - self._measured[0]) > 0.85 * self.slot_rate
+        if reached:
+            self._fixed_limit = Limit(self._source, "rate")
+        else:
+            self._fixed_limit = Limit(
+                self._source, "link" if self._blocked else "input" if self._starved else "cpu"
+            )
+        self._measured, self._blocked, self._starved = (now, self._slot), False, False
