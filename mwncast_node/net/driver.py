@@ -1,0 +1,130 @@
+"""The asyncio loop around a station: feed it, send what it says, and keep one timer. All roles share it."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from mwncast_node.net.offload import OffloadTransport, has_offload
+from mwncast_node.net.sockets import Network, linux_features
+from mwncast_node.net.station import Station
+from mwncast_node.net.transport import PortableTransport
+from mwncast_node.protocol.frames import Datagram
+from mwncast_node.protocol.machine import NEVER, Arrival, Event, Job
+from mwncast_node.protocol.results import Progress, Result
+
+PROGRESS_EVERY = 0.25
+FAREWELL = 1.0
+"""Seconds that a cancelled node may take to tell the others."""
+
+
+class Driver:
+    def __init__(
+        self,
+        station: Station,
+        network: Network,
+        on_event: Callable[[Event], None],
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self._station = station
+        self._machine = station.machine
+        self._on_event = on_event
+        self._on_progress = on_progress
+        self._loop = asyncio.get_running_loop()
+        self._done: asyncio.Future[Result] = self._loop.create_future()
+        kind = OffloadTransport if linux_features() and has_offload(network.family) else PortableTransport
+        self._transport = kind(network, self._arrive, on_event)
+        self._timer: asyncio.TimerHandle | None = None
+        self._armed = NEVER
+        self._woken = False
+        self._progress_at = self._loop.time() + PROGRESS_EVERY
+        self.after_turn: Callable[[], None] | None = None
+
+    async def run(self) -> Result:
+        try:
+            self._transport.listen(self._machine.channels())
+            self.wake()
+            try:
+                return await asyncio.shield(self._done)
+            except asyncio.CancelledError:
+                self.stop("cancelled")
+                await asyncio.wait([self._done], timeout=FAREWELL)
+                raise
+        finally:
+            self._done.cancel()
+            if self._timer:
+                self._timer.cancel()
+            await self._transport.close()
+
+    def stop(self, reason: str) -> None:
+        self._machine.stop(reason, self._loop.time())
+        self.wake()
+
+    def wake(self) -> None:
+        """Take a turn soon. However often this is called before then, it is one turn."""
+        if not self._woken:
+            self._woken = True
+            self._loop.call_soon(self._guarded, self._turn)
+
+    def wake_from_thread(self) -> None:
+        self._from_thread(self.wake)
+
+    def _from_thread(self, call: Callable[..., None], *arguments: Any) -> None:
+        # The loop may be gone by the time that a thread has something to say.
+        with suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(call, *arguments)
+
+    def _guarded(self, call: Callable[..., None], *arguments: Any) -> None:
+        """An exception in a callback must end `run`, not vanish into the loop's log."""
+        if not self._done.done():
+            try:
+                call(*arguments)
+            except Exception as error:
+                self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._done.done():
+            self._done.set_exception(error)
+
+    def _arrive(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
+        self._guarded(self._station.receive, channel, datagrams, self._loop.time(), arrival)
+        self.wake()
+
+    def _ring(self) -> None:
+        self._armed = NEVER
+        if not self._woken:
+            self._guarded(self._turn)
+
+    def _turn(self) -> None:
+        self._woken = False
+        station, machine, now = self._station, self._machine, self._loop.time()
+        outgoing = station.poll(now, self._transport.blocked)
+        self._transport.listen(machine.channels())
+        for channel, datagrams in outgoing.items():
+            self._transport.send(channel, datagrams)
+        while machine.jobs:
+            threading.Thread(target=self._work, args=(machine.jobs.pop(),), daemon=True).start()
+        while machine.events:
+            self._on_event(machine.events.pop(0))
+        if self.after_turn:
+            self.after_turn()
+        if self._on_progress and (now >= self._progress_at or machine.result):
+            self._progress_at = now + PROGRESS_EVERY
+            progress = machine.progress()
+            self._on_progress(replace(progress, dropped=dict(machine.drops), sent_bytes=station.sent_bytes))
+        if machine.result:
+            machine.result.sent_bytes = station.sent_bytes
+            self._done.set_result(machine.result)
+        elif (deadline := station.deadline()) < self._armed:
+            if self._timer:
+                self._timer.cancel()
+            self._armed, self._timer = deadline, self._loop.call_at(deadline, self._ring)
+
+    def _work(self, job: Job) -> None:
+        try:
+            self._from_thread(self._guarded, job())
+        except Exception as error:
+            self._from_thread(self._fail, error)
+        self.wake_from_thread()
