@@ -1,9 +1,12 @@
 """The `mwncast` command, and the one place where expected errors become a line of advice."""
 
 import sys
+from typing import Annotated
 
 import typer
 
+from mwncast_node import __version__
+from mwncast_node.cli import analyze, nodes
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.text import printable
 
@@ -15,9 +18,26 @@ app = typer.Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"mwncast {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def options() -> None:
-    pass
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Nothing applies to every command."""
+
+
+app.command()(nodes.source)
+app.command("relay", help="Receive, and relay to other nodes when the source asks.")(nodes.listener)
+app.command("receiver", help="Receive what a source sends.")(nodes.listener)
+app.command()(analyze.analyze)
+app.command()(nodes.keygen)
 
 
 def main() -> None:

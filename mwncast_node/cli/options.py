@@ -56,3 +56,36 @@ Emulate = Annotated[Path | None, flag("--emulate", "Drop frames as this topology
 Seed = Annotated[int, flag("--seed", "Seed of emulated drops, coefficients and the random schedule.", "N")]
 KeyFile = Annotated[Path | None, flag("--key-file", "Encrypt and authenticate with this key.", "FILE")]
 Timeout = Annotated[float | None, flag("--timeout", "Give up after this long without progress.", "SECONDS")]
+Mtu = Annotated[
+    int | None, flag("--mtu", "Largest IP packet to send. [default: the interface's, up to 1500]", "BYTES")
+]
+ReceiveBuffer = Annotated[
+    int | None, flag("--receive-buffer", "Socket buffer to ask for. [default: 8 MiB]", "BYTES")
+]
+LogJson = Annotated[bool, flag("--log-json", "Write the log and progress as JSON lines.")]
+Quiet = Annotated[bool, flag("--quiet", "Log only warnings and errors.")]
+MetricsPort = Annotated[int | None, flag("--metrics-port", "Serve Prometheus metrics on this port.", "PORT")]
+MetricsAddress = Annotated[str, flag("--metrics-address", "Address to serve metrics on.", "ADDRESS")]
+
+Rate = Annotated[
+    str, flag("--rate", "Bits a second on each channel, as 50M; auto is 10M without feedback.", "RATE")
+]
+MaxDelay = Annotated[
+    str | None,
+    flag("--max-delay", "Decoding delay to keep under, as 100ms. Streams skip what is later.", "TIME"),
+]
+Wait = Annotated[float | None, flag("--wait", "Start after this long even if nodes are missing.", "SECONDS")]
+NoAdapt = Annotated[bool, flag("--no-adapt", "Keep the first plan and speed, as the paper does.")]
+MinSpeed = Annotated[
+    str | None,
+    flag(
+        "--min-speed",
+        "Leave behind a node that holds all below this: packets a slot, or bits a second as 5M.",
+        "V",
+    ),
+]
+NoFeedback = Annotated[bool, flag("--no-feedback", "One-way link: nodes send no reports.")]
+Loss = Annotated[
+    float | None, flag("--loss", "One-way link: the loss to allow for. [default: 0.1]", "FRACTION")
+]
+Passes = Annotated[int, flag("--passes", "One-way link: send everything this many times.", "N")]

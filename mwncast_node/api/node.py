@@ -1,0 +1,82 @@
+"""What every node is set up with, whatever its role."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mwncast_node.content.keys import KEY_SIZE
+from mwncast_node.defaults import GROUP, PORT
+from mwncast_node.errors import InputError
+from mwncast_node.net.driver import Driver
+from mwncast_node.net.sockets import MAX_MTU, MIN_MTU, Network
+from mwncast_node.net.station import Station
+from mwncast_node.planning.model import Topology
+from mwncast_node.protocol.machine import Event, Machine
+from mwncast_node.protocol.results import Progress, Result
+from mwncast_node.protocol.settings import MAX_SECONDS, check_name, check_range
+
+OnEvent = Callable[[Event], None]
+OnProgress = Callable[[Progress], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeOptions:
+    """Each is the flag of the same name."""
+
+    name: str | None = None
+    interface: str | None = None
+    group: str = GROUP
+    port: int = PORT
+    ttl: int | None = None
+    mtu: int | None = None
+    receive_buffer: int | None = None
+    emulate: Topology | None = None
+    seed: int = 0
+    key: bytes | None = field(default=None, repr=False)
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None:
+            check_name(self.name)
+        check_range("--port", self.port, 1, 65_535)
+        check_range("--ttl", self.ttl, 0, 255)
+        check_range("--mtu", self.mtu, MIN_MTU, MAX_MTU)
+        check_range("--receive-buffer", self.receive_buffer, 1 << 16, 1 << 30)
+        check_range("--seed", self.seed, 0, (1 << 64) - 1)
+        check_range("--timeout", self.timeout, 0.01, MAX_SECONDS)
+        if self.key is not None and len(self.key) != KEY_SIZE:
+            raise InputError(f"a key is {KEY_SIZE} bytes, not {len(self.key)}")
+
+    def network(self) -> Network:
+        return Network(self.interface, self.group, self.port, self.ttl, self.mtu, self.receive_buffer)
+
+
+def driver_for(
+    machine: Machine,
+    node: NodeOptions,
+    network: Network,
+    on_event: OnEvent | None,
+    on_progress: OnProgress | None,
+) -> Driver:
+    seal = None
+    if node.key:
+        from mwncast_node.protocol.sealing import Seal
+
+        seal = Seal(node.key, os.urandom(12))
+    station = Station(machine, seal, node.emulate, node.seed, network.headers)
+    machine.events.append(Event("listening", f"{machine.name} is on {network}"))
+    return Driver(station, network, on_event or (lambda event: None), on_progress)
+
+
+async def run(driver: Driver, stop: asyncio.Event | None, on_stop: Callable[[], None]) -> Result:
+    async def watch(event: asyncio.Event) -> None:
+        await event.wait()
+        on_stop()
+
+    watcher = asyncio.create_task(watch(stop)) if stop else None
+    try:
+        return await driver.run()
+    finally:
+        if watcher:
+            watcher.cancel()

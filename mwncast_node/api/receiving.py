@@ -1,0 +1,115 @@
+"""Running a receiver or a relay."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from random import SystemRandom
+
+from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
+from mwncast_node.content.store import FileStore, prepare_out
+from mwncast_node.errors import InputError
+from mwncast_node.net.streams import DatagramOutlet, ThreadOutlet, is_stream, write_pipe
+from mwncast_node.protocol.ports import Offer, OpenStore
+from mwncast_node.protocol.receiver import Receiver
+from mwncast_node.protocol.results import ReceiveResult
+
+Out = str | os.PathLike[str] | Callable[[bytes], object]
+
+
+async def receive(
+    out: Out,
+    node: NodeOptions | None = None,
+    *,
+    keep: bool = False,
+    overwrite: bool = False,
+    trace: bool = False,
+    on_event: OnEvent | None = None,
+    on_progress: OnProgress | None = None,
+    stop: asyncio.Event | None = None,
+) -> ReceiveResult:
+    """Receive one transfer, or with `keep` one after another until `stop` is set.
+
+    `out` is a folder for files. For a stream it is "-", "udp://HOST:PORT", or a function that is called, in
+    a thread of its own, with each piece in order. Raises InputError for bad arguments. A transfer that falls
+    short is a result whose `ok` is false.
+    """
+    return await _take_part(out, node, False, keep, overwrite, trace, on_event, on_progress, stop)
+
+
+async def relay(
+    out: Out | None = None,
+    node: NodeOptions | None = None,
+    *,
+    keep: bool = False,
+    overwrite: bool = False,
+    trace: bool = False,
+    on_event: OnEvent | None = None,
+    on_progress: OnProgress | None = None,
+    stop: asyncio.Event | None = None,
+) -> ReceiveResult:
+    """As `receive`, but the source may also schedule this node to send. With no `out` it keeps no copy."""
+    return await _take_part(out, node, True, keep, overwrite, trace, on_event, on_progress, stop)
+
+
+async def _take_part(
+    out: Out | None,
+    node: NodeOptions | None,
+    relaying: bool,
+    keep: bool,
+    overwrite: bool,
+    trace: bool,
+    on_event: OnEvent | None,
+    on_progress: OnProgress | None,
+    stop: asyncio.Event | None,
+) -> ReceiveResult:
+    node = node or NodeOptions()
+    network = node.network()
+    latest: FileStore | None = None
+
+    def wake() -> None:
+        driver.wake_from_thread()
+
+    def open_store(folder: Path, offer: Offer) -> FileStore:
+        nonlocal latest
+        latest = FileStore(folder, offer, overwrite, wake)
+        return latest
+
+    with ExitStack() as stack:
+        store: OpenStore | None = None
+        outlet: ThreadOutlet | DatagramOutlet | None = None
+        if callable(out) or out == "-":
+            outlet = ThreadOutlet(out if callable(out) else partial(write_pipe, 1), wake)
+        elif is_stream(out):
+            outlet = DatagramOutlet(str(out), network)
+        elif out == "":
+            raise InputError("--out is empty")
+        elif out is not None:
+            store = partial(open_store, Path(out))
+        if outlet:
+            stack.callback(outlet.close)
+        machine = Receiver(
+            node.name or socket.gethostname() or "node",
+            store=store,
+            outlet=outlet,
+            relay=relaying,
+            keep=keep,
+            ids=SystemRandom(),
+            now=asyncio.get_running_loop().time(),
+            seed=node.seed,
+            keyed=node.key is not None,
+            timeout=node.timeout,
+            trace=trace,
+        )
+        stack.callback(machine.close)
+        if store and isinstance(out, str | os.PathLike):
+            prepare_out(Path(out))
+        driver = driver_for(machine, node, network, on_event, on_progress)
+        result = await run(driver, stop, partial(driver.stop, "interrupted"))
+    assert isinstance(result, ReceiveResult)
+    if latest and result.ok:
+        result.files = latest.files
+    return result

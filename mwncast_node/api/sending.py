@@ -1,0 +1,153 @@
+"""Running a source."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from random import SystemRandom
+
+from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
+from mwncast_node.content.feed import FileFeed
+from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.net.driver import Driver
+from mwncast_node.net.sockets import Network
+from mwncast_node.net.streams import is_stream, open_datagrams, read_datagrams, read_pipe
+from mwncast_node.planning.model import Topology
+from mwncast_node.protocol.machine import Event
+from mwncast_node.protocol.ports import Kind
+from mwncast_node.protocol.results import SendResult
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source import Source
+from mwncast_node.protocol.supply import FileSupply, LiveSupply, PipeSupply, StreamSupply, Supply
+
+Place = str | os.PathLike[str]
+Content = Place | Sequence[Place] | AsyncIterable[bytes]
+
+DATAGRAM_DELAY = 0.5
+"""The deadline of a udp:// stream, in seconds, unless `max_delay` sets one."""
+
+
+async def send(
+    content: Content,
+    options: SendOptions | None = None,
+    node: NodeOptions | None = None,
+    *,
+    on_event: OnEvent | None = None,
+    on_progress: OnProgress | None = None,
+    stop: asyncio.Event | None = None,
+) -> SendResult:
+    """Send files and folders, or a stream: "-", "udp://HOST:PORT" or an async iterable of bytes.
+
+    Raises InputError for bad arguments. A transfer that falls short is a result whose `ok` is false.
+    Setting `stop` ends a stream that has a deadline in good order, and aborts anything else. Cancelling
+    aborts too, and tells the nodes before it returns.
+    """
+    options, node = options or SendOptions(), node or NodeOptions()
+    name = _name(options.topology, node)
+    if options.topology and options.topology.source != name:
+        options = replace(options, topology=_rooted_at(options.topology, name))
+    network = node.network()
+    with ExitStack() as stack:
+        supply, feed, chunks = _open(content, options, network, stack)
+        source = Source(
+            name,
+            supply,
+            options,
+            ids=SystemRandom(),
+            now=asyncio.get_running_loop().time(),
+            seed=node.seed,
+            datagram=network.mtu - network.headers,
+            headers=network.headers,
+            keyed=node.key is not None,
+            timeout=node.timeout,
+        )
+        driver = driver_for(source, node, network, on_event, on_progress)
+        source.events += [Event("skipped", warning, "warning") for warning in (feed.warnings if feed else ())]
+        pump = None
+        if chunks and isinstance(supply, StreamSupply):
+            pump = asyncio.create_task(_pump(chunks, supply, driver, node.timeout))
+            stack.callback(pump.cancel)
+
+        def interrupt() -> None:
+            if pump and isinstance(supply, LiveSupply) and source.progress().phase != "waiting":
+                pump.cancel()
+                supply.close()
+            else:
+                driver.stop("interrupted")
+
+        result = await run(driver, stop, interrupt)
+        assert isinstance(result, SendResult)
+        result.measured = source.measured()
+        if feed:
+            _vouch(feed, result)
+        return result
+
+
+def _name(topology: Topology | None, node: NodeOptions) -> str:
+    table = topology or node.emulate
+    return node.name or (table.source if table else "s")
+
+
+def _rooted_at(topology: Topology, name: str) -> Topology:
+    if name not in topology.receivers:
+        raise InputError(f"--topology has no node {name!r}: its source is {topology.source!r}")
+    others = tuple(node for node in (topology.source, *topology.receivers) if node != name)
+    return replace(topology, source=name, receivers=others, no_relay=topology.no_relay - {name})
+
+
+def _open(
+    content: Content, options: SendOptions, network: Network, stack: ExitStack
+) -> tuple[Supply, FileFeed | None, AsyncIterable[bytes] | None]:
+    piped = LiveSupply(Kind.PIPE, options.max_delay) if options.max_delay else PipeSupply()
+    if isinstance(content, AsyncIterable):
+        return piped, None, content
+    places = [content] if isinstance(content, str | os.PathLike) else list(content)
+    if not any(map(is_stream, places)):
+        if "" in places:
+            raise InputError("a path to send is empty")
+        feed = FileFeed([Path(place) for place in places])
+        stack.callback(feed.close)
+        return FileSupply(feed), feed, None
+    if len(places) > 1:
+        raise InputError("a stream goes by itself: give either one stream, or files and folders")
+    if places[0] == "-":
+        return piped, None, read_pipe(0)
+    sock = stack.enter_context(open_datagrams(str(places[0]), network))
+    return LiveSupply(Kind.DATAGRAMS, options.max_delay or DATAGRAM_DELAY), None, read_datagrams(sock.dup())
+
+
+async def _pump(
+    chunks: AsyncIterable[bytes], supply: StreamSupply, driver: Driver, patience: float | None
+) -> None:
+    loop, turned, source = asyncio.get_running_loop(), asyncio.Event(), aiter(chunks)
+    driver.after_turn = turned.set
+    try:
+        while True:
+            async with asyncio.timeout(patience):
+                data = await anext(source, None)
+            if data is None:
+                break
+            while data:
+                while (room := supply.room) <= 0:
+                    turned.clear()
+                    await turned.wait()
+                supply.write(bytes(data[:room]), loop.time())
+                data = data[room:]
+                driver.wake()
+        supply.close()
+        driver.wake()
+    except TimeoutError:
+        driver.stop(f"no input for {patience:g} s" if patience else "the input timed out")
+    except Exception as error:
+        driver.stop(f"cannot read the input: {error}")
+
+
+def _vouch(feed: FileFeed, result: SendResult) -> None:
+    result.files = feed.digests()
+    try:
+        if result.ok:
+            feed.check()
+    except MwncastError as error:
+        result.ok, result.error = False, str(error)

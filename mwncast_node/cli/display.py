@@ -1,0 +1,112 @@
+"""A running node's log and progress on standard error: a bar on a terminal, lines or JSON elsewhere."""
+
+import json
+import sys
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from mwncast_node.protocol.machine import Event
+from mwncast_node.protocol.results import Progress
+from mwncast_node.text import printable, si
+
+if TYPE_CHECKING:
+    import rich.progress
+
+STATUS_EVERY = 2.0
+
+
+def status(progress: Progress) -> str:
+    """The part of a status line that a bar does not show."""
+    parts = [f"speed {progress.speed:.3f}"] if progress.speed else []
+    if progress.bottleneck:
+        parts[-1] += f" set by {progress.bottleneck}"
+    if progress.rate:
+        parts.append(si(progress.rate, "bit/s") + (f" limited by {progress.limit}" if progress.limit else ""))
+    if progress.lost:
+        parts.append(f"{progress.lost} packets not decoded")
+    return printable(", ".join(parts))
+
+
+class Display:
+    def __init__(self, as_json: bool, quiet: bool) -> None:
+        self._as_json = as_json
+        self._quiet = quiet
+        self._terminal = not as_json and sys.stderr is not None and sys.stderr.isatty()
+        self._bar: rich.progress.Progress | None = None
+        self._status_at = time.monotonic() + STATUS_EVERY / 2
+        self._last: tuple[int, int] | None = None
+
+    def event(self, event: Event) -> None:
+        if self._quiet and event.level == "info":
+            return
+        if self._as_json:
+            self._record(
+                {"level": event.level, "event": event.kind, "message": event.message} | event.details
+            )
+        else:
+            self._line(("" if event.level == "info" else f"{event.level}: ") + printable(event.message))
+
+    def progress(self, progress: Progress) -> None:
+        if self._quiet or progress.phase == "waiting" or (progress.done, progress.slots) == self._last:
+            return
+        self._last = progress.done, progress.slots
+        if self._terminal:
+            self._draw(progress)
+        elif progress.phase == "transferring" and time.monotonic() >= self._status_at:
+            self._status_at = time.monotonic() + (STATUS_EVERY / 4 if self._as_json else STATUS_EVERY)
+            if self._as_json:
+                self._record({"level": "info", "event": "progress"} | asdict(progress))
+            else:
+                share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
+                self._line(f"{si(progress.done, 'B')}{share}, {status(progress)}")
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+    def _record(self, fields: dict[str, Any]) -> None:
+        self._write(json.dumps({"time": round(time.time(), 3)} | fields))
+
+    def _line(self, text: str) -> None:
+        line = f"{time.strftime('%H:%M:%S')} {text}"
+        if self._bar:
+            self._bar.console.out(line, highlight=False)
+        else:
+            self._write(line)
+
+    def _write(self, line: str) -> None:
+        # A log that nobody reads any more must not end the transfer.
+        with suppress(OSError):
+            print(line, file=sys.stderr, flush=True)
+
+    def _draw(self, progress: Progress) -> None:
+        if self._bar is None:
+            from rich import progress as bars
+            from rich.console import Console
+            from rich.table import Column
+
+            self._bar = bars.Progress(
+                bars.BarColumn(bar_width=16),
+                bars.DownloadColumn(),
+                bars.TransferSpeedColumn(),
+                bars.TimeRemainingColumn(compact=True),
+                bars.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),
+                console=Console(stderr=True),
+                auto_refresh=False,
+                transient=True,
+                expand=True,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            self._task = self._bar.add_task("", total=progress.total)
+            self._bar.start()
+        self._bar.update(
+            self._task,
+            total=progress.total,
+            completed=progress.done,
+            description=status(progress),
+            refresh=True,
+        )

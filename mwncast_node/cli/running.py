@@ -1,0 +1,111 @@
+"""What the three node commands share: options into a node, signals, and the result into an exit code."""
+
+import asyncio
+import gc
+import json
+import signal
+import sys
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import typer
+
+from mwncast_node.api.node import NodeOptions
+from mwncast_node.cli.display import Display
+from mwncast_node.content.keys import load_key
+from mwncast_node.errors import InputError, TransferError
+from mwncast_node.planning.model import Topology
+from mwncast_node.protocol.machine import Event
+from mwncast_node.protocol.results import Progress, ReceiveResult, Result, SendResult
+from mwncast_node.text import si
+
+R = TypeVar("R", bound=Result)
+
+
+def topology_at(path: Path | None) -> Topology | None:
+    if path is None:
+        return None
+    from mwncast_node.planning.files import load_topology
+
+    return load_topology(path)
+
+
+def node_options(flags: Mapping[str, Any]) -> NodeOptions:
+    plain = ("name", "interface", "group", "port", "ttl", "mtu", "receive_buffer", "seed", "timeout")
+    return NodeOptions(
+        emulate=topology_at(flags["emulate"]),
+        key=load_key(flags["key_file"]) if flags["key_file"] else None,
+        **{name: flags[name] for name in plain},
+    )
+
+
+def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
+    """`start` is one of the API's functions with all but its callbacks and `stop` filled in."""
+    display = Display(flags["log_json"], flags["quiet"])
+    watchers: list[Callable[[Progress], None]] = [display.progress]
+
+    def on_progress(progress: Progress) -> None:
+        for watcher in watchers:
+            watcher(progress)
+
+    async def main() -> R:
+        loop, stop = asyncio.get_running_loop(), asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with suppress(NotImplementedError):
+                loop.add_signal_handler(number, stop.set)
+        return await start(on_event=display.event, on_progress=on_progress, stop=stop)
+
+    # The planner and the disk work in threads. Python's default would let each hold the loop up for 5 ms.
+    sys.setswitchinterval(0.001)
+    gc.freeze()
+    with ExitStack() as stack:
+        stack.callback(display.close)
+        if flags["metrics_port"] is not None:
+            from mwncast_node.cli.metrics import serve_metrics
+
+            watchers.append(
+                stack.enter_context(serve_metrics(flags["metrics_address"], flags["metrics_port"]))
+            )
+        return asyncio.run(main())
+
+
+def conclude(result: Result, flags: Mapping[str, Any]) -> None:
+    display = Display(flags["log_json"], flags["quiet"])
+    if flags["as_json"]:
+        fields = asdict(replace(result, measured=None) if isinstance(result, SendResult) else result)
+        fields.pop("measured", None)
+        # Standard output may be carrying the stream itself.
+        print(json.dumps(fields), file=sys.stderr if flags.get("out") == "-" else sys.stdout, flush=True)
+    if result.ok:
+        for line in _summary(result):
+            display.event(Event("finished", line))
+        return
+    refused = isinstance(result, ReceiveResult) and result.refused
+    if flags["log_json"]:
+        display.event(Event("failed", result.error or "", "error"))
+        raise typer.Exit(2 if refused else 1)
+    raise (InputError if refused else TransferError)(result.error)
+
+
+def _summary(result: Result) -> list[str]:
+    pace = f" ({si(8 * result.bytes / result.seconds, 'bit/s')})" if result.seconds else ""
+    amount = f"{si(result.bytes, 'B')} in {result.seconds:.2f} s{pace}"
+    if isinstance(result, SendResult):
+        slots = f"{result.throughput:.3f} packets a slot of a possible {result.capacity:.3f}"
+        return [f"sent {amount}: {slots}, {result.repairs} packets sent again"]
+    assert isinstance(result, ReceiveResult)
+    if not result.transfers:
+        return ["stopped"]
+    links = sorted(result.links.items(), key=lambda item: -item[1].heard)[:4]
+    notes = [
+        f"{result.lost} packets not decoded",
+        *(f"{1 - link.prp:.1%} loss from {name}" for name, link in links),
+    ]
+    if result.skipped:
+        notes.insert(0, f"{si(result.skipped, 'B')} skipped in {result.gaps} gap(s)")
+    if result.relayed:
+        notes.append(f"relayed in {result.relayed} slots")
+    return [f"done, {amount}: {', '.join(notes)}"]
