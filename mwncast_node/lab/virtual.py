@@ -1,0 +1,117 @@
+"""Real stations on a network in virtual time: no sockets, no sleeping, and the same run for the same seed."""
+
+import heapq
+from collections import Counter
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import count
+
+from mwncast_node.net.station import Station
+from mwncast_node.protocol.machine import NEVER, Arrival, Event
+
+Flight = tuple[float, list[bytes]]
+"""Datagrams, and the seconds that they take to arrive."""
+Path = Callable[[str, str, int, list[bytes]], Iterable[Flight]]
+"""What the network makes of a batch, given its sender, its receiver and its channel."""
+
+LATENCY = 0.0003
+TIMER_STEP = 0.0002
+"""No real timer fires sooner than this after it is set."""
+
+
+class VirtualNetwork:
+    def __init__(self, path: Path | None = None) -> None:
+        self.now = 0.0
+        self.stations: dict[str, Station] = {}
+        self.log: list[tuple[float, str, Event]] = []
+        self.sent: Counter[int] = Counter()
+        """Bytes by channel, with IPv4 and UDP headers."""
+        self.path = path
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = count()
+        self._timers: dict[str, float] = {}
+        self._members: dict[int, dict[str, Station]] = {}
+        self._joined: dict[str, tuple[int, ...]] = {}
+
+    def add(self, label: str, station: Station) -> None:
+        self.remove(label)
+        self.stations[label] = station
+        self.turn(label)
+
+    def remove(self, label: str) -> None:
+        """The node vanishes without a word, as in a crash."""
+        self.stations.pop(label, None)
+        self._timers.pop(label, None)
+        for channel in self._joined.pop(label, ()):
+            del self._members[channel][label]
+
+    def at(self, time: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (time, next(self._order), action))
+
+    def run(self, until: float, done: Callable[[], bool] | None = None) -> None:
+        """Until that time, until `done`, or until every station has finished and nothing is planned."""
+        while self._agenda and self._agenda[0][0] <= until:
+            if done and done():
+                return
+            self.now, _, action = heapq.heappop(self._agenda)
+            action()
+
+    def turn(self, label: str) -> None:
+        station = self.stations.get(label)
+        if station is None:
+            return
+        machine = station.machine
+        outgoing = station.poll(self.now)
+        self.log += [(self.now, label, event) for event in machine.events]
+        machine.events.clear()
+        while machine.jobs:
+            machine.jobs.pop()()()
+        for channel, datagrams in outgoing.items():
+            self._send(label, channel, datagrams)
+        if machine.result:
+            self.remove(label)
+            return
+        self._join(label, station)
+        deadline = max(station.deadline(), self.now + TIMER_STEP)
+        if deadline < self._timers.get(label, NEVER):
+            self._timers[label] = deadline
+            self.at(deadline, lambda: self._ring(label, deadline))
+
+    def _ring(self, label: str, deadline: float) -> None:
+        if self._timers.get(label) == deadline:
+            del self._timers[label]
+            self.turn(label)
+
+    def _join(self, label: str, station: Station) -> None:
+        channels = tuple(station.machine.channels())
+        if channels != self._joined.get(label):
+            for channel in self._joined.get(label, ()):
+                del self._members[channel][label]
+            for channel in channels:
+                self._members.setdefault(channel, {})[label] = station
+            self._joined[label] = channels
+
+    def _send(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
+        self.sent[channel] += sum(map(len, datagrams)) + 28 * len(datagrams)
+        self.at(self.now + LATENCY, lambda: self._spread(sender, channel, datagrams))
+
+    def _spread(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
+        frames = None
+        for label, station in list(self._members.get(channel, {}).items()):
+            if label == sender:
+                continue
+            if self.path is None and station.wire.seal is None:
+                # Everyone would parse these alike, and a thousand times is slow.
+                frames = station.wire.read(channel, datagrams) if frames is None else frames
+                station.hear(frames, self.now, Arrival())
+                self.turn(label)
+                continue
+            for delay, batch in (
+                self.path(sender, label, channel, datagrams) if self.path else [(0, datagrams)]
+            ):
+                self.at(self.now + delay, partial(self._arrive, label, channel, batch))
+
+    def _arrive(self, label: str, channel: int, datagrams: list[bytes]) -> None:
+        if station := self._members.get(channel, {}).get(label):
+            station.receive(channel, datagrams, self.now, Arrival())
+            self.turn(label)

@@ -1,0 +1,166 @@
+"""Transfers between the real state machines, in virtual time and in memory."""
+
+import hashlib
+from random import Random
+
+from mwncast_node.lab.virtual import VirtualNetwork
+from mwncast_node.net.station import Station
+from mwncast_node.planning.model import Conditions, Topology
+from mwncast_node.protocol.ports import Kind, Offer
+from mwncast_node.protocol.receiver import Receiver
+from mwncast_node.protocol.sealing import Seal
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source import Source
+from mwncast_node.protocol.supply import FileSupply
+from mwncast_node.ranges import RangeSet
+
+
+def table(links, plain=(), **conditions):
+    """A topology from {(sender, receiver): prp}, with the source named s."""
+    both = {(b, a): prp for (a, b), prp in links.items()} | links
+    nodes = tuple(dict.fromkeys(node for pair in links for node in pair if node != "s"))
+    return Topology("s", nodes, both, frozenset(plain), conditions=Conditions(**conditions))
+
+
+def star(*prps, **conditions):
+    return table({("s", f"n{at}"): prp for at, prp in enumerate(prps, 1)}, **conditions)
+
+
+PAPER_LINKS = {("s", "r1"): 0.7, ("s", "r2"): 0.9, ("s", "r3"): 0.4, ("r1", "r3"): 0.9, ("r2", "r3"): 0.8}
+PAPER = table(PAPER_LINKS)
+
+
+def content(size, seed=0):
+    return Random(seed).randbytes(size)
+
+
+class MemoryFeed:
+    def __init__(self, data):
+        self.data = data
+        self.offer = Offer(Kind.FILES, len(data), 0, len(data), hashlib.sha256(data).digest()[:16], "data")
+
+    def read(self, offset, length):
+        return self.data[offset : offset + length]
+
+
+class MemoryStore:
+    """Believes whatever it is given, so that a wrong byte from the protocol shows."""
+
+    backlog = 0
+
+    def __init__(self, offer):
+        self.held = RangeSet()
+        self.data = bytearray(offer.size)
+
+    def write(self, offset, data):
+        assert offset + len(data) <= len(self.data)
+        self.data[offset : offset + len(data)] = data
+        self.held.add(offset, offset + len(data))
+
+    def poll(self):
+        return self.held.total == len(self.data)
+
+    def close(self):
+        pass
+
+
+class MemoryOutlet:
+    framed = False
+    backlog = 0
+
+    def __init__(self, network):
+        self.network = network
+        self.writes = []
+
+    def write(self, data):
+        self.writes.append((self.network.now, data))
+
+    @property
+    def data(self):
+        return b"".join(data for _, data in self.writes)
+
+
+class Scenario:
+    def __init__(self, emulate=None, seed=0, path=None, key=None):
+        self.network = VirtualNetwork(path)
+        self.emulate, self.seed, self.key = emulate, seed, key
+        self.random = Random(seed)
+        self.machines = {}
+        self.stores = {}
+        self.outlets = {}
+
+    def start(self, label, machine, key):
+        seal = Seal(key, self.random.randbytes(12)) if key else None
+        self.machines[label] = machine
+        self.network.add(label, Station(machine, seal, self.emulate, self.seed))
+        return machine
+
+    def node(self, name, relay=False, stream=False, label=None, key=..., store=None, **options):
+        """A node started again under the same label finds its store as it was left."""
+        label, key = label or name, self.key if key is ... else key
+
+        def open_store(offer):
+            if (label, offer.identity) not in self.stores:
+                self.stores[label, offer.identity] = MemoryStore(offer)
+            return self.stores[label, offer.identity]
+
+        if stream:
+            options["outlet"] = self.outlets[label] = MemoryOutlet(self.network)
+        elif store is not False:
+            options["store"] = store or open_store
+        now = self.network.now
+        return self.start(
+            label, Receiver(name, relay=relay, ids=self.random, now=now, keyed=bool(key), **options), key
+        )
+
+    def nodes(self, relays=(), **options):
+        for name in self.emulate.receivers:
+            self.node(name, relay=relays == "all" or name in relays, **options)
+
+    def source(self, what, label="s", key=..., timeout=None, first_slot=1, datagram=1472, **options):
+        key = self.key if key is ... else key
+        supply = FileSupply(MemoryFeed(what)) if isinstance(what, bytes) else what
+        machine = Source(
+            self.emulate.source if self.emulate else "s",
+            supply,
+            SendOptions(**options),
+            ids=self.random,
+            now=self.network.now,
+            seed=self.seed,
+            keyed=bool(key),
+            timeout=timeout,
+            first_slot=first_slot,
+            datagram=datagram,
+        )
+        return self.start(label, machine, key)
+
+    def feed(self, supply, at, data=None):
+        """Write to a stream at that time, or with no data close it."""
+
+        def act():
+            supply.close() if data is None else supply.write(data, self.network.now)
+            self.network.turn("s")
+
+        self.network.at(at, act)
+
+    def run(self, limit=120):
+        """Run to the end, which must come. Returns the source's result."""
+        self.network.run(self.network.now + limit)
+        assert not self.network.stations, f"still running: {list(self.network.stations)}"
+        return self.machines["s"].result if "s" in self.machines else None
+
+    def result(self, label):
+        return self.machines[label].result
+
+    def copy(self, label, data):
+        store = self.stores[label, MemoryFeed(data).offer.identity]
+        return bytes(store.data)
+
+    def assert_exact(self, data, labels=None):
+        for label in labels or [label for label, m in self.machines.items() if isinstance(m, Receiver)]:
+            assert self.result(label).ok, f"{label}: {self.result(label).error}"
+            exact = self.copy(label, data) == data
+            assert exact, f"{label} has wrong bytes"
+
+    def events(self, kind, label="s"):
+        return [(time, event) for time, who, event in self.network.log if who == label and event.kind == kind]
