@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mwncast_node import __version__
-from mwncast_node.cli import analyze, nodes
+from mwncast_node.cli import analyze, doctor, nodes, plan, simulate, testbed
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.text import printable
 
@@ -36,8 +36,12 @@ def options(
 app.command()(nodes.source)
 app.command("relay", help="Receive, and relay to other nodes when the source asks.")(nodes.listener)
 app.command("receiver", help="Receive what a source sends.")(nodes.listener)
+app.add_typer(testbed.commands)
+app.add_typer(plan.commands)
 app.command()(analyze.analyze)
+app.add_typer(simulate.commands)
 app.command()(nodes.keygen)
+app.add_typer(doctor.commands)
 
 
 def main() -> None:
