@@ -1,7 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from tests.daemons import Daemons
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,3 +21,21 @@ def shared():
         return path
 
     return find
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_outside_flags():
+    """A tester's MWNCAST_INTERFACE must not put test traffic on a network. The codec's switches may stay."""
+    switches = {"MWNCAST_BACKEND", "MWNCAST_KERNEL", "MWNCAST_PORTABLE"}
+    with pytest.MonkeyPatch.context() as patch:
+        for name in os.environ.keys() - switches:
+            if name.startswith("MWNCAST_"):
+                patch.delenv(name)
+        yield
+
+
+@pytest.fixture
+def daemons(tmp_path):
+    """Starts real processes, and ends them after the test."""
+    with Daemons(tmp_path / "daemons") as started:
+        yield started
