@@ -1,12 +1,11 @@
 """A running node's log and progress on standard error: a bar on a terminal, lines or JSON elsewhere."""
 
-import json
 import sys
 import time
-from contextlib import suppress
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from mwncast_node.cli.log import record, write
 from mwncast_node.protocol.machine import Event
 from mwncast_node.protocol.results import Progress
 from mwncast_node.text import printable, si
@@ -42,9 +41,7 @@ class Display:
         if self._quiet and event.level == "info":
             return
         if self._as_json:
-            self._record(
-                {"level": event.level, "event": event.kind, "message": event.message} | event.details
-            )
+            record(event.level, event.kind, {"message": event.message} | event.details)
         else:
             self._line(("" if event.level == "info" else f"{event.level}: ") + printable(event.message))
 
@@ -57,7 +54,7 @@ class Display:
         elif progress.phase == "transferring" and time.monotonic() >= self._status_at:
             self._status_at = time.monotonic() + (STATUS_EVERY / 4 if self._as_json else STATUS_EVERY)
             if self._as_json:
-                self._record({"level": "info", "event": "progress"} | asdict(progress))
+                record("info", "progress", asdict(progress))
             else:
                 share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
                 self._line(f"{si(progress.done, 'B')}{share}, {status(progress)}")
@@ -67,20 +64,12 @@ class Display:
             self._bar.stop()
             self._bar = None
 
-    def _record(self, fields: dict[str, Any]) -> None:
-        self._write(json.dumps({"time": round(time.time(), 3)} | fields))
-
     def _line(self, text: str) -> None:
         line = f"{time.strftime('%H:%M:%S')} {text}"
         if self._bar:
             self._bar.console.out(line, highlight=False)
         else:
-            self._write(line)
-
-    def _write(self, line: str) -> None:
-        # A log that nobody reads any more must not end the transfer.
-        with suppress(OSError):
-            print(line, file=sys.stderr, flush=True)
+            write(line)
 
     def _draw(self, progress: Progress) -> None:
         if self._bar is None:

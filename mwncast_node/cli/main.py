@@ -1,20 +1,33 @@
 """The `mwncast` command, and the one place where expected errors become a line of advice."""
 
+import io
+import os
+import re
 import sys
-from typing import Annotated
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mwncast_node import __version__
 from mwncast_node.cli import analyze, doctor, nodes, plan, simulate, testbed
+from mwncast_node.cli.log import Complaints, write
+from mwncast_node.cli.options import variable
 from mwncast_node.errors import InputError, MwncastError
-from mwncast_node.text import printable
+
+# Older versions of typer use click and newer ones a private copy, so this is the one way to name the class.
+if TYPE_CHECKING:
+    _UsageError = typer.BadParameter
+else:
+    _UsageError = typer.BadParameter.__base__
 
 app = typer.Typer(
     help="Send files and live streams to many receivers over lossy multicast.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
 )
 
 
@@ -44,9 +57,63 @@ app.command()(nodes.keygen)
 app.add_typer(doctor.commands)
 
 
+def run(arguments: Sequence[str]) -> int:
+    """Carry out a command line, and return its exit code."""
+    complaints = Complaints()
+    with warnings.catch_warnings():
+        warnings.showwarning = complaints.warning
+        try:
+            code = app(list(arguments), prog_name="mwncast", standalone_mode=False, obj=complaints)
+            if sys.stdout:
+                sys.stdout.flush()
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+        except BrokenPipeError:
+            return 1
+        except Exception as error:
+            # For a bare `mwncast`, typer raises the help as an error.
+            if type(error).__name__ == "NoArgsIsHelpError":
+                write(str(error))
+                return 2
+            code, message = _explain(error)
+            complaints.error(message + (_variables_behind(message, arguments) if code == 2 else ""))
+    return code if isinstance(code, int) else 0
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    """The exit code and the line. Any other error is a bug, and keeps its traceback."""
+    if isinstance(error, MwncastError):
+        return 2 if isinstance(error, InputError) else 1, str(error)
+    if isinstance(error, _UsageError):
+        command = error.ctx.command_path if error.ctx else "mwncast"
+        cause = re.sub(r"\n\s*", " ", error.format_message()).rstrip(".")
+        return 2, f"{cause[:1].lower()}{cause[1:]} (see `{command} --help`)"
+    if isinstance(error, OSError):
+        cause = error.strerror or str(error)
+        return (1, cause) if error.filename is None else (2, f"{error.filename}: {cause}")
+    if isinstance(error, MemoryError):
+        return 1, "out of memory"
+    raise error
+
+
+def _variables_behind(message: str, arguments: Sequence[str]) -> str:
+    """A complaint about a flag that the user never typed needs to say where its value came from."""
+    typed = {argument.partition("=")[0] for argument in arguments}
+    flags = dict.fromkeys(re.findall(r"--[a-z][a-z-]*", message))
+    names = [variable(flag) for flag in flags if flag not in typed and os.environ.get(variable(flag))]
+    return f"; the environment sets {' and '.join(names)}" if names else ""
+
+
 def main() -> None:
+    # A name that the locale cannot spell is no reason to fail.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="mwncast")
-    except MwncastError as error:
-        print(f"mwncast: {printable(str(error))}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(run(sys.argv[1:]))
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:
+                # Or Python would try again on its way out, complain, and change the exit code.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -6,15 +6,25 @@ from typing import Annotated, Any
 
 import typer
 
+from mwncast_node.cli.log import Complaints
 from mwncast_node.units import parse_speed
 
 __all__ = ["parse_speed"]
 
 
-def flag(name: str, meaning: str, metavar: str | None = None) -> Any:
+def variable(name: str) -> str:
+    return "MWNCAST_" + name.removeprefix("--").replace("-", "_").upper()
+
+
+def flag(name: str, meaning: str, metavar: str | None = None, **more: Any) -> Any:
     """An option that can also be set by the environment variable MWNCAST_<FLAG>."""
-    variable = "MWNCAST_" + name.removeprefix("--").replace("-", "_").upper()
-    return typer.Option(name, help=meaning, metavar=metavar, envvar=variable, show_envvar=False)
+    return typer.Option(name, help=meaning, metavar=metavar, envvar=variable(name), show_envvar=False, **more)
+
+
+def _complain_in_json(context: typer.Context, asked: bool) -> bool:
+    if isinstance(context.obj, Complaints):
+        context.obj.as_json = asked
+    return asked
 
 
 class PlannerChoice(StrEnum):
@@ -62,7 +72,12 @@ Mtu = Annotated[
 ReceiveBuffer = Annotated[
     int | None, flag("--receive-buffer", "Socket buffer to ask for. [default: 8 MiB]", "BYTES")
 ]
-LogJson = Annotated[bool, flag("--log-json", "Write the log and progress as JSON lines.")]
+LogJson = Annotated[
+    bool,
+    flag(
+        "--log-json", "Write the log and progress as JSON lines.", callback=_complain_in_json, is_eager=True
+    ),
+]
 Quiet = Annotated[bool, flag("--quiet", "Log only warnings and errors.")]
 MetricsPort = Annotated[int | None, flag("--metrics-port", "Serve Prometheus metrics on this port.", "PORT")]
 MetricsAddress = Annotated[str, flag("--metrics-address", "Address to serve metrics on.", "ADDRESS")]

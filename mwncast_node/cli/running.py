@@ -5,6 +5,7 @@ import gc
 import json
 import signal
 import sys
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
@@ -23,6 +24,9 @@ from mwncast_node.protocol.results import Progress, ReceiveResult, Result, SendR
 from mwncast_node.text import si
 
 R = TypeVar("R", bound=Result)
+
+SAME_SIGNAL = 0.5
+"""Seconds within which signals count as one: `timeout` and terminals may each deliver the same stop."""
 
 
 def topology_at(path: Path | None) -> Topology | None:
@@ -52,11 +56,7 @@ def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
             watcher(progress)
 
     async def main() -> R:
-        loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with suppress(NotImplementedError):
-                loop.add_signal_handler(number, stop.set)
-        return await start(on_event=display.event, on_progress=on_progress, stop=stop)
+        return await start(on_event=display.event, on_progress=on_progress, stop=_stop_on_signals())
 
     # The planner and the disk work in threads. Python's default would let each hold the loop up for 5 ms.
     sys.setswitchinterval(0.001)
@@ -70,6 +70,28 @@ def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
                 stack.enter_context(serve_metrics(flags["metrics_address"], flags["metrics_port"]))
             )
         return asyncio.run(main())
+
+
+def _stop_on_signals() -> asyncio.Event:
+    """The first signal asks the node to stop in good order. Another, a while later, does not wait."""
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    first: float | None = None
+
+    def on_signal(number: int, frame: object) -> None:
+        nonlocal first
+        if first is None:
+            first = time.monotonic()
+            loop.call_soon_threadsafe(stop.set)
+        elif time.monotonic() - first > SAME_SIGNAL:
+            raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # The loop's own handler wakes it whichever thread takes the signal, and is undone when it closes.
+        # Python's handler runs even while something holds the loop up.
+        with suppress(NotImplementedError):
+            loop.add_signal_handler(number, stop.set)
+        signal.signal(number, on_signal)
+    return stop
 
 
 def conclude(result: Result, flags: Mapping[str, Any]) -> None:
