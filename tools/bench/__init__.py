@@ -1,0 +1,1 @@
+"""mwncast against UFTP, UDPcast and FLUTE on networks made of namespaces: see docs/benchmarks.md."""

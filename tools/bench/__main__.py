@@ -1,0 +1,117 @@
+"""Race mwncast against its peers, and measure the codec. Needs root. See docs/benchmarks.md."""
+
+import argparse
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from tools.bench import machine, report
+from tools.bench.entrants import ENTRANTS
+from tools.bench.heat import Extras, make_content, run_heat
+from tools.bench.network import BenchError, obstacle
+from tools.bench.races import MB, RACES, Race
+
+CODEC = "codec"
+QUICK_SHARE = 40
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
+    add = parser.add_argument
+    add("races", nargs="*", metavar="RACE", help=f"any of {', '.join([*RACES, CODEC])} (default: all)")
+    add("--tool", action="append", choices=ENTRANTS, help="only this tool; may be repeated")
+    add("--runs", type=int, metavar="N", help="runs to take the median of (default: 3)")
+    add("--quick", action="store_true", help="small files, once: only shows that everything runs")
+    add("--size", type=float, metavar="MB", help="another size of file")
+    add("--json", type=Path, metavar="FILE", help="write every run's figures here")
+    add("--logs", type=Path, metavar="DIR", help="keep the nodes' output in DIR/RACE/TOOL/RUN/")
+    add("--dir", type=Path, default=Path("/dev/shm"), help="where files and copies go (default: /dev/shm)")
+    add("--limit", type=float, default=90.0, metavar="SECONDS", help="give a run up after this (default: 90)")
+    add("--sender-args", type=shlex.split, default=[], metavar="ARGS", help="as --sender-args='--rate 1G'")
+    add("--receiver-args", type=shlex.split, default=[], metavar="ARGS")
+    add("--env", action="append", default=[], metavar="NAME=VALUE", help="set for every node")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.races) - {*RACES, CODEC}:
+        parser.error(f"no race is called {', '.join(sorted(unknown))}")
+    if arguments.runs is None:
+        arguments.runs = 1 if arguments.quick else 3
+    if arguments.runs < 1 or (arguments.size is not None and not 0.001 <= arguments.size <= 1e6):
+        parser.error("--runs must be 1 or more, and --size from 0.001 to a million")
+    if (arguments.sender_args or arguments.receiver_args) and len(arguments.tool or ()) != 1:
+        parser.error("--sender-args and --receiver-args need one --tool")
+    if not all(setting.find("=") > 0 for setting in arguments.env):
+        parser.error("--env takes NAME=VALUE")
+    return arguments
+
+
+def chosen(arguments: argparse.Namespace) -> list[Race]:
+    races = []
+    for race in (RACES[name] for name in dict.fromkeys(arguments.races or RACES) if name != CODEC):
+        size = race.size // QUICK_SHARE if arguments.quick else race.size
+        tools = [tool for tool in race.tools if tool in (arguments.tool or race.tools)]
+        if tools:
+            races.append(replace(race, size=round((arguments.size or 0) * MB) or size, tools=tuple(tools)))
+    return races
+
+
+def run_race(race: Race, arguments: argparse.Namespace) -> dict[str, Any]:
+    settings = dict(setting.split("=", 1) for setting in arguments.env)
+    extras = Extras(arguments.sender_args, arguments.receiver_args, settings, arguments.limit)
+    heats: dict[str, list[dict[str, Any]]] = {tool: [] for tool in race.tools}
+    with tempfile.TemporaryDirectory(prefix="mwncast-bench-", dir=arguments.dir) as folder:
+        content = make_content(Path(folder), race.size)
+        # The tools take turns, so that a slow spell of the machine falls on all of them.
+        for number in range(1, arguments.runs + 1):
+            for tool in race.tools:
+                logs = arguments.logs and arguments.logs / race.name / tool / str(number)
+                heat = run_heat(race, tool, content, extras, logs)
+                print(f"{race.name}, {tool}: {heat.error or f'{heat.seconds:.2f} s'}", file=sys.stderr)
+                heats[tool].append(asdict(heat))
+    return {"about": race.about, "bytes": race.size, "tools": heats}
+
+
+def measure(arguments: argparse.Namespace) -> dict[str, Any]:
+    races = chosen(arguments)
+    if races and (reason := obstacle()):
+        raise BenchError(f"the benchmark {reason}")
+    versions = {tool: ENTRANTS[tool].version() for race in races for tool in race.tools}
+    results: dict[str, Any] = {"machine": machine.describe(), "versions": versions, "runs": arguments.runs}
+    results["races"] = {race.name: run_race(race, arguments) for race in races}
+    if "loopback" in results["races"]:
+        results["yardsticks"] = machine.yardsticks(arguments.runs, 0.1 if arguments.quick else 1.0)
+    return results
+
+
+def main() -> int:
+    arguments = parse()
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+    results = measure(arguments)
+    if arguments.json:
+        arguments.json.write_text(json.dumps(results, indent=1) + "\n")
+    if results["races"]:
+        print(report.figures(results), report.targets(results), sep="\n\n", flush=True)
+    failed = report.failures(results)
+    if CODEC in arguments.races or not (arguments.races or arguments.tool):
+        script = Path(__file__).parent.with_name("bench_codec.py")
+        if subprocess.run([sys.executable, script, *(["--quick"] * arguments.quick)]).returncode:
+            failed.append(CODEC)
+    if failed:
+        print(f"bench: did not finish: {'; '.join(failed)}", file=sys.stderr)
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except (BenchError, OSError) as error:
+        print(f"bench: {error}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)

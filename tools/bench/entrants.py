@@ -1,0 +1,149 @@
+"""Each tool's command lines. The peers' are the best found for each race, and know its loss."""
+
+import sys
+from abc import ABC, abstractmethod
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+from mwncast_node import __version__
+from mwncast_node.content.keys import make_key
+from mwncast_node.planning.example import paper_example
+from mwncast_node.planning.files import save_topology
+from tools.bench import peers
+from tools.bench.network import INTERFACE, BenchError
+from tools.bench.races import Race
+
+Command = list[object]
+
+MWNCAST = Path(sys.executable).with_name("mwncast")
+BUFFER = 4 << 20
+
+
+class Entrant(ABC):
+    """One tool in one run. Each receiver is to leave its copy in its own folder, under the file's name."""
+
+    title: str
+    leaves = True
+    """Its receivers end by themselves."""
+
+    def __init__(self, race: Race, file: Path, scratch: Path) -> None:
+        self.race = race
+        self.file = file
+        self.scratch = scratch
+
+    @staticmethod
+    @abstractmethod
+    def version() -> str:
+        """Fetches the tool if need be. Raises BenchError if it cannot be had."""
+
+    @abstractmethod
+    def sender(self) -> Command: ...
+
+    @abstractmethod
+    def receiver(self, name: str, out: Path) -> Command: ...
+
+
+class Mwncast(Entrant):
+    title = "mwncast"
+
+    @staticmethod
+    def version() -> str:
+        return __version__
+
+    def sender(self) -> Command:
+        command: Command = [MWNCAST, "source", self.file, *self._common()]
+        if self.race.relays:
+            save_topology(paper_example(), self.scratch / "paper.csv")
+            command += ["--topology", self.scratch / "paper.csv"]
+        else:
+            command += ["--expect", self.race.receivers]
+        if self.race.cap:
+            # The cap counts Ethernet headers, and --rate does not.
+            command += ["--rate", f"{self.race.cap * 0.99e-6:g}M"]
+        return command
+
+    def receiver(self, name: str, out: Path) -> Command:
+        role = "relay" if name in self.race.relays else "receiver"
+        return [MWNCAST, role, "--name", name, "--out", out, *self._common()]
+
+    def _common(self) -> Command:
+        return ["--json"] if self.race.loopback else ["--json", "--interface", INTERFACE]
+
+
+class KeyedMwncast(Mwncast):
+    title = "mwncast, keyed"
+
+    def _common(self) -> Command:
+        key = self.scratch / "key"
+        if not key.exists():
+            make_key(key)
+        return [*super()._common(), "--key-file", key]
+
+
+class Uftp(Entrant):
+    title = "UFTP"
+    leaves = False
+
+    @staticmethod
+    def version() -> str:
+        return peers.version("uftp")
+
+    def sender(self) -> Command:
+        clients = ",".join(map(self._id, self.race.names))
+        pace = ["-R", 48_000, "-s", 50, "-r", "0.01:0.001:1"] if self.race.cap else ["-R", -1]
+        common = ["-I", INTERFACE, "-B", BUFFER, "-H", clients, "-b", 1400]
+        return [peers.program("uftp", "uftp"), *common, *pace, self.file]
+
+    def receiver(self, name: str, out: Path) -> Command:
+        common = ["-d", "-q", "-t", "-I", INTERFACE, "-B", BUFFER]
+        return [peers.program("uftp", "uftpd"), *common, "-U", self._id(name), "-D", out]
+
+    def _id(self, name: str) -> str:
+        return f"0x{self.race.names.index(name) + 11:08x}"
+
+
+class Udpcast(Entrant):
+    title = "UDPcast"
+    _COMMON = ("--interface", INTERFACE, "--nokbd", "--no-progress", "--mcast-rdv-address", "239.77.0.2")
+
+    @staticmethod
+    def version() -> str:
+        return peers.version("udpcast")
+
+    def sender(self) -> Command:
+        command: Command = [peers.program("udpcast", "udp-sender"), *self._COMMON, "--full-duplex"]
+        command += ["--min-receivers", self.race.receivers, "--rexmit-hello-interval", 20]
+        if self.race.cap:
+            command += ["--max-bitrate", "49m", "--fec", "8x72/32" if self.race.relays else "8x20/64"]
+        return [*command, "--file", self.file]
+
+    def receiver(self, name: str, out: Path) -> Command:
+        return [peers.program("udpcast", "udp-receiver"), *self._COMMON, "--file", out / self.file.name]
+
+
+class Flute(Entrant):
+    title = "FLUTE"
+    leaves = False
+    _SCRIPT = Path(__file__).with_name("flute_node.py")
+
+    @staticmethod
+    def version() -> str:
+        try:
+            return version("flute-alc")
+        except PackageNotFoundError:
+            raise BenchError("flute-alc is not installed: `make bench` installs it") from None
+
+    def sender(self) -> Command:
+        return [sys.executable, "-P", self._SCRIPT, "send", self.file]
+
+    def receiver(self, name: str, out: Path) -> Command:
+        return [sys.executable, "-P", self._SCRIPT, "receive", out]
+
+
+ENTRANTS: dict[str, type[Entrant]] = {
+    "mwncast": Mwncast,
+    "mwncast-key": KeyedMwncast,
+    "uftp": Uftp,
+    "udpcast": Udpcast,
+    "flute": Flute,
+}

@@ -1,0 +1,188 @@
+"""One tool, once, on a fresh network: start the receivers, launch the sender, and time the last copy."""
+
+import hashlib
+import random
+import shutil
+import tempfile
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tools.bench.entrants import ENTRANTS
+from tools.bench.network import INTERFACE, Lan, Namespace
+from tools.bench.process import Process, wait_until
+from tools.bench.races import SOURCE, Race
+
+STEP = 0.002
+"""Seconds between looks at the copies, and so the precision of a time."""
+GRACE = 3.0
+"""Seconds for the other side to finish, once the sender has ended or the copies are complete."""
+
+
+@dataclass(frozen=True)
+class Content:
+    path: Path
+    size: int
+    digest: bytes
+
+
+def make_content(folder: Path, size: int) -> Content:
+    path, block = folder / "race.bin", random.Random(size).randbytes(1_000_003)
+    with path.open("wb") as file:
+        for number, start in enumerate(range(0, size, len(block))):
+            file.write((number.to_bytes(8) + block[8:])[: size - start])
+    return Content(path, size, _digest(path))
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+@dataclass(frozen=True)
+class Extras:
+    """For experiments."""
+
+    sender: Sequence[str] = ()
+    receiver: Sequence[str] = ()
+    settings: Mapping[str, str] = field(default_factory=dict)
+    limit: float = 60.0
+
+
+@dataclass
+class Heat:
+    """Times are from the sender's launch, and all else is by node."""
+
+    error: str | None = None
+    seconds: float | None = None
+    first_frame: float | None = None
+    wire_bytes: dict[str, int] = field(default_factory=dict)
+    cpu_seconds: dict[str, float] = field(default_factory=dict)
+    peak_bytes: dict[str, int] = field(default_factory=dict)
+    overruns: dict[str, int] = field(default_factory=dict)
+    """Datagrams, or batches, that found a socket's buffer full."""
+    dropped: float | None = None
+    """The share of datagrams that the bottleneck dropped."""
+
+
+def run_heat(race: Race, tool: str, content: Content, extras: Extras, logs: Path | None = None) -> Heat:
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=content.path.parent)))
+        lan = stack.enter_context(race.network())
+        entrant = ENTRANTS[tool](race, content.path, scratch)
+        nodes: dict[str, Process] = {}
+
+        def start(name: str, command: list[object]) -> None:
+            host = lan[SOURCE if race.loopback else name]
+            nodes[name] = Process(host, command, scratch / f"{name}.log", extras.settings)
+            if logs:
+                logs.mkdir(parents=True, exist_ok=True)
+                stack.callback(shutil.copy, nodes[name].log, logs)
+            stack.callback(nodes[name].stop)
+
+        for name in race.names:
+            (scratch / name).mkdir()
+            start(name, [*entrant.receiver(name, scratch / name), *extras.receiver])
+        if error := _settle(nodes, [lan[SOURCE]] if race.loopback else [lan[name] for name in nodes]):
+            return Heat(error)
+        command = entrant.sender()
+        # Options go before the file, where every tool accepts them and where the later of two wins.
+        at = len(command) - 1 if tool == "uftp" else len(command)
+        command[at:at] = extras.sender
+        idle = {name: node.cpu() for name, node in nodes.items()}
+        copies = {name: scratch / name / content.path.name for name in race.names}
+
+        launch = time.monotonic()
+        start(SOURCE, command)
+        heat = _watch(nodes, lan[SOURCE], copies, content.size, launch, extras.limit)
+
+        ending = list(nodes.values()) if entrant.leaves else [nodes[SOURCE]]
+        wait_until(lambda: _ended(ending), GRACE)
+        for name, node in nodes.items():
+            node.stop()
+            heat.cpu_seconds[name] = round(node.cpu() - idle.get(name, 0.0), 3)
+            heat.peak_bytes[name] = node.peak
+        _count(race, lan, heat)
+        if not heat.error and (wrong := [name for name in copies if _digest(copies[name]) != content.digest]):
+            heat.error, heat.seconds = f"wrong copy at {', '.join(wrong)}", None
+        return heat
+
+
+def _settle(nodes: Mapping[str, Process], hosts: Sequence[Namespace]) -> str | None:
+    """Wait until the receivers listen and have fallen idle, as they would be long before a real transfer."""
+    wait_until(
+        lambda: all(map(Namespace.listening, hosts)) or not all(map(Process.running, nodes.values())), 60
+    )
+    for _ in range(50):
+        before = sum(node.cpu() for node in nodes.values())
+        time.sleep(0.15)
+        if sum(node.cpu() for node in nodes.values()) - before < 0.015:
+            break
+    gone = [name for name, node in nodes.items() if not node.running()]
+    return _last_words(gone[0], nodes[gone[0]]) if gone else None
+
+
+def _watch(
+    nodes: Mapping[str, Process],
+    source: Namespace,
+    copies: Mapping[str, Path],
+    size: int,
+    launch: float,
+    limit: float,
+) -> Heat:
+    heat, waiting, deadline, sampled = Heat(), list(copies), launch + limit, launch
+    while True:
+        # Only the last to finish matters, so one look a step is enough.
+        while waiting and _whole(copies[waiting[-1]], size):
+            waiting.pop()
+        now = time.monotonic()
+        if heat.first_frame is None and source.udp()["OutDatagrams"]:
+            heat.first_frame = round(now - launch, 4)
+        if not waiting:
+            heat.seconds = round(now - launch, 4)
+            return heat
+        if now > deadline:
+            late = ", ".join(name for name in waiting if not _whole(copies[name], size))
+            heat.error = f"no copy at {late} after {now - launch:.0f} s"
+            if nodes[SOURCE].code:
+                heat.error += f"; {_last_words(SOURCE, nodes[SOURCE])}"
+            return heat
+        if now > sampled + 0.2:
+            sampled = now
+            for node in nodes.values():
+                node.sample()
+            if not nodes[SOURCE].running():
+                deadline = min(deadline, now + GRACE)
+        time.sleep(STEP)
+
+
+def _whole(path: Path, size: int) -> bool:
+    """Every tool either renames a finished file into place or writes it from start to end."""
+    try:
+        return path.stat().st_size == size
+    except FileNotFoundError:
+        return False
+
+
+def _ended(nodes: Iterable[Process]) -> bool:
+    for node in nodes:
+        node.sample()
+    return not any(node.running() for node in nodes)
+
+
+def _last_words(name: str, node: Process) -> str:
+    lines = node.output().strip().splitlines()
+    return f"{name} exited with {node.code}: {lines[-1] if lines else 'no output'}"
+
+
+def _count(race: Race, lan: Lan, heat: Heat) -> None:
+    for name, host in lan.hosts.items():
+        heat.overruns[name] = host.udp()["RcvbufErrors"]
+        if not race.loopback:
+            heat.wire_bytes[name] = host.traffic().bytes
+    if race.queue:
+        where, device = (lan[SOURCE], INTERFACE) if race.at_source else (lan.switch, lan.port(race.names[-1]))
+        through = where.traffic(device)
+        heat.dropped = through.drops / max(1, through.drops + through.packets)

@@ -1,0 +1,168 @@
+"""Medians of the runs, as Markdown tables: the figures, and how they stand against the targets."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+from tools.bench.entrants import ENTRANTS
+from tools.bench.races import BOTTLENECK, MB, PEERS, RACES, SOURCE
+
+Results = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Summary:
+    size: int
+    times: list[float]
+    """A run that did not finish took for ever."""
+    heats: list[dict[str, Any]]
+    """The runs that finished."""
+
+    @property
+    def seconds(self) -> float:
+        return median(self.times)
+
+    @property
+    def rate(self) -> float:
+        return self.size / self.seconds
+
+    def of(self, figure: Callable[[dict[str, Any]], float]) -> float:
+        return median(map(figure, self.heats)) if self.heats else math.nan
+
+    @property
+    def efficiency(self) -> float:
+        return self.of(lambda heat: self.size / heat["wire_bytes"].get(SOURCE, math.nan))
+
+    @property
+    def peak(self) -> float:
+        return self.of(lambda heat: max(heat["peak_bytes"].values())) / MB
+
+
+def summary(results: Results, race: str, tool: str = "mwncast") -> Summary:
+    """Raises KeyError if that was not run."""
+    heats = results["races"][race]["tools"][tool]
+    times = [heat["seconds"] or math.inf for heat in heats]
+    return Summary(results["races"][race]["bytes"], times, [heat for heat in heats if heat["seconds"]])
+
+
+def failures(results: Results) -> list[str]:
+    """Any run of mwncast that failed. A peer may be unlucky, and fails only if it never finishes."""
+    failed = []
+    for name, race in results["races"].items():
+        for tool, heats in race["tools"].items():
+            errors = [heat["error"] for heat in heats if heat["error"]]
+            if errors and (tool.startswith("mwncast") or len(errors) == len(heats)):
+                failed.append(f"{name}, {tool}")
+    return failed
+
+
+def figures(results: Results) -> str:
+    head = ["Race", "Tool", "Seconds", "Range", "Mbit/s", "Source sent, MB", "Others sent, MB", "Efficiency"]
+    rows = []
+    for name, race in results["races"].items():
+        for tool in race["tools"]:
+            runs = summary(results, name, tool)
+            source = runs.of(lambda heat: heat["wire_bytes"].get(SOURCE, math.nan))
+            others = runs.of(
+                lambda heat: sum(heat["wire_bytes"].values()) - heat["wire_bytes"].get(SOURCE, math.nan)
+            )
+            rows.append(
+                [
+                    f"{name}, {runs.size / MB:g} MB" if tool == next(iter(race["tools"])) else "",
+                    ENTRANTS[tool].title,
+                    _number(runs.seconds, 2),
+                    f"{_number(min(runs.times), 2)} to {_number(max(runs.times), 2)}",
+                    _number(8 * runs.rate / MB, 0 if runs.rate > 12 * MB else 1),
+                    _number(source / MB, 1),
+                    _number(others / MB, 2),
+                    _number(runs.efficiency, 2),
+                    _number(runs.of(lambda heat: heat["cpu_seconds"][SOURCE]), 2),
+                    _number(runs.of(lambda heat: sum(heat["cpu_seconds"].values())), 2),
+                    _number(runs.peak, 0),
+                ]
+            )
+    return _table([*head, "Source CPU, s", "All CPU, s", "Peak memory, MB"], rows, words=2)
+
+
+def targets(results: Results) -> str:
+    rows = []
+    for check in _checks(results):
+        with suppress(KeyError):
+            what, target, measured, met = check()
+            rows.append([what, target, measured, "yes" if met else "no"])
+    return _table(["What", "Target", "Measured", "Met"], rows, words=4)
+
+
+Row = tuple[str, str, str, bool]
+
+
+def _checks(results: Results) -> Iterator[Callable[[], Row]]:
+    def lead(race: str, peers: Sequence[str], least: float) -> Row:
+        best = min(peers, key=lambda peer: summary(results, race, peer).seconds)
+        ratio = summary(results, race, best).seconds / summary(results, race).seconds
+        whom = "the faster peer" if len(peers) > 1 else ENTRANTS[best].title
+        return f"{race}: speed", f"{least:g}× {whom}", f"{ratio:.2f}× {ENTRANTS[best].title}", ratio >= least
+
+    def efficiency() -> Row:
+        value = summary(results, "crowd").efficiency
+        return "crowd: efficiency", "0.80 or more", f"{value:.3f}", value >= 0.8
+
+    def key() -> Row:
+        cost = 1 - summary(results, "clean").seconds / summary(results, "clean", "mwncast-key").seconds
+        return "clean: speed that a key costs", "under 30%", f"{cost:.0%}", cost < 0.3
+
+    def loopback(kind: str, what: str) -> Row:
+        ours, most = summary(results, "large").rate, results["yardsticks"][kind]
+        measured = f"{ours / most:.2f}: {ours / MB:.0f} of {most / MB:.0f} MB/s"
+        return f"large: rate against {what}", "a third", measured, ours >= most / 3
+
+    def memory() -> Row:
+        most = max(summary(results, race).peak for race in results["races"])
+        return "Peak memory of any node", "under 100 MB", f"{most:.0f} MB", most < 100
+
+    def growth() -> Row:
+        small, large = summary(results, "loopback"), summary(results, "large")
+        what = f"Peak memory for {large.size / MB:g} MB and for {small.size / MB:g} MB"
+        return what, "within 10%", f"{large.peak:.0f} and {small.peak:.0f} MB", large.peak < 1.1 * small.peak
+
+    def launch() -> Row:
+        seconds = summary(results, "clean").of(lambda heat: heat["first_frame"])
+        return "clean: launch to first frame", "under 0.4 s", f"{seconds:.2f} s", seconds < 0.4
+
+    def bottleneck(race: str) -> Row:
+        runs = summary(results, race)
+        share, dropped = 8 * runs.rate / BOTTLENECK, runs.of(lambda heat: heat["dropped"])
+        measured = f"{share:.0%}, {dropped:.1%} dropped"
+        met = share >= 0.8 and dropped < 0.05
+        return f"{race}: goodput of the bottleneck's rate", "80%, under 5% dropped", measured, met
+
+    yield lambda: lead("clean", PEERS, 2)
+    yield lambda: lead("light", PEERS, 1.2)
+    yield lambda: lead("weak", ["uftp"], 1.5)
+    yield lambda: lead("crowd", ["uftp"], 1.35)
+    yield from (efficiency, key, launch, growth)
+    if results["races"]:
+        yield memory
+    yield lambda: loopback("framed", "a socket loop with msgpack")
+    yield lambda: loopback("bare", "a socket loop without")
+    for race in RACES.values():
+        if race.queue:
+            yield lambda name=race.name: bottleneck(name)
+
+
+def _number(value: float, places: int) -> str:
+    return "" if math.isnan(value) else "never" if math.isinf(value) else f"{value:.{places}f}"
+
+
+def _table(head: list[str], rows: list[list[str]], words: int) -> str:
+    """The first `words` columns are aligned left, and the others right."""
+    widths = [max(4, *map(len, column)) for column in zip(head, *rows, strict=True)]
+    rule = ["-" * width if at < words else "-" * (width - 1) + ":" for at, width in enumerate(widths)]
+    pads = [str.ljust if at < words else str.rjust for at in range(len(head))]
+    lines = (zip(pads, row, widths, strict=True) for row in (head, rule, *rows))
+    return "\n".join(
+        "| " + " | ".join(pad(cell, width) for pad, cell, width in line) + " |" for line in lines
+    )
