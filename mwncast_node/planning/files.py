@@ -1,36 +1,61 @@
-"""Topology files: reading and writing."""
+"""Topology files: reading and writing. docs/topology-files.md describes the forms."""
 
-import csv
-import io
+import re
+from dataclasses import replace
 from pathlib import Path
 
 from mwncast_node.errors import InputError
+from mwncast_node.planning.formats.collector import Collector, quoted
+from mwncast_node.planning.formats.encoding import MAX_BYTES, check_size, decode, read_file
+from mwncast_node.planning.formats.tables import read_table
+from mwncast_node.planning.formats.toml_form import MAX_TOML_BYTES, TomlForm
+from mwncast_node.planning.formats.writing import as_edge_list, as_toml
 from mwncast_node.planning.model import Topology, with_reverses
+from mwncast_node.text import listing
+
+_TOML_LINKS = re.compile(r"""^[ \t]*+(?:links[ \t]*+=[ \t]*+["'\[]|\[\[links\]\])""", re.MULTILINE)
 
 
 def load_topology(path: str | Path, source: str | None = None) -> Topology:
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return parse_topology(data, str(path), source)
+    """Read an edge list, a matrix or TOML. `source` overrides the file's."""
+    return parse_topology(read_file(path), str(path), source)
 
 
 def parse_topology(data: bytes, name: str, source: str | None = None) -> Topology:
-    try:
-        rows = list(csv.reader(io.StringIO(data.decode("utf-8-sig"), newline="")))[1:]
-        listed = {(sender, receiver): float(prp) for sender, receiver, prp in rows}
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{name}: {error}") from None
-    nodes = list(dict.fromkeys(node for link in listed for node in link))
-    if not nodes or (source is not None and source not in nodes):
-        raise InputError(f"{name}: the source is not in the table")
-    source = source or nodes[0]
-    return Topology(source, tuple(node for node in nodes if node != source), with_reverses(listed))
+    """`name` is the file's path: for messages, and to find a table that a TOML file names."""
+    text, found, form = decode(data, name), Collector(), None
+    suffix = Path(name).suffix.lower()
+    if suffix == ".toml" or (suffix not in (".csv", ".tsv") and _TOML_LINKS.search(text, 0, 1 << 20)):
+        form = TomlForm(text, name, found)
+    else:
+        read_table(text, name, found)
+    if found.first_sender is None or len(found.nodes) < 2:
+        raise InputError(f"{name} has no links")
+
+    chosen = (form and form.source) or found.first_sender
+    if source is not None:
+        if (named := found.find(source)) is None:
+            raise InputError(
+                f"{name} has no node {quoted(source)} to be the source, only {listing(found.nodes)}"
+            )
+        chosen = named
+    found.warn(name)
+    topology = Topology(
+        chosen, tuple(node for node in found.nodes if node != chosen), with_reverses(found.listed)
+    )
+    if form is None:
+        return topology
+    return replace(topology, no_relay=form.no_relay, channels=form.channels, conditions=form.conditions)
 
 
 def save_topology(topology: Topology, path: str | Path) -> None:
-    listed = {(topology.source, node): 0.0 for node in topology.receivers}
-    listed |= {(receiver, sender): 0.0 for sender, receiver in topology.links} | dict(topology.links)
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows([("from", "to", "prp"), *((*link, prp) for link, prp in listed.items())])
+    """Write all of it as TOML if `path` ends in .toml, and otherwise the nodes and links as an edge list."""
+    toml = Path(path).suffix.lower() == ".toml"
+    data = (as_toml(topology) if toml else as_edge_list(topology)).encode()
+    check_size(len(data), MAX_TOML_BYTES if toml else MAX_BYTES, f"what would be saved in {path}")
+    try:
+        if Path(path).is_fifo():
+            raise InputError(f"{path} is a pipe, not a file to save a topology in")
+        Path(path).write_bytes(data)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

@@ -48,8 +48,8 @@ class Master:
         self._relay_rows = np.full(len(self._nodes), -1)
         self._end_rows = np.full(len(problem.needy), -1)
 
-        self._highs = highspy.Highs()
-        options = {
+        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        options: dict[str, bool | float | str] = {
             "output_flag": False,
             "presolve": "off",
             "solver": "simplex",

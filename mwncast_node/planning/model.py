@@ -10,6 +10,8 @@ MAX_CHANNELS = 16
 MAX_SETS = 1024
 MAX_NODES = 4096
 """In a topology file, the source included."""
+MAX_LINKS = 2_500_000
+"""Listed in a topology file. Reverse links that are filled in do not count."""
 
 
 @dataclass(frozen=True)

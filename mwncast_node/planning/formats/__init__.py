@@ -1,0 +1,1 @@
+"""The forms that a topology file takes. `planning.files` is the way in."""

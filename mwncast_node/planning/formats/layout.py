@@ -1,0 +1,211 @@
+"""Where a table starts in a file, what separates its cells, and what its columns mean."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from mwncast_node.errors import InputError
+from mwncast_node.planning.formats.collector import Fault, number_in, quoted, tidy
+
+HEADER_WITHIN = 100
+"""Rows. Anything above the header is a title."""
+MAX_LINE = 1 << 20
+WIDEST_LIST = 256
+SAMPLE = 5
+"""Rows that are looked at below a possible header."""
+NO_LINK = frozenset(("", "-", "--", "–", "—"))
+
+_END = "(?:node|host)?(?:{})(?:node|host)?(?:name|id)?"
+_RATE = "(?:mean|avg|average|link|packet|frame)*(?:{})(?:probability|prob|ratio|rate)?(?:mean|avg)?"
+# For each column, its names from the surest down. A table may well have both `pdr` and `weight`.
+_NAMES = {
+    "from": ["from", _END.format("from|source|src|sender|tx|transmitter|origin") + "|node[1a]"],
+    "to": ["to", _END.format("to|target|dst|dest|destination|receiver|rx|neighbou?r") + "|node[2b]"],
+    "prp": [
+        "prp",
+        _RATE.format("prp|pdr|prr|psr|delivery|reception|success"),
+        _RATE.format("loss|per|plr|error|erasure|drop"),
+        _RATE.format("p|prob|probability|quality|lq|reliability|weight|value"),
+    ],
+}
+_LOSS = _NAMES["prp"][2]
+_CORNER = "|(?:from|senders?|source|src|tx)?(?:to|receivers?|target|dst|rx)?|nodes?|names?|id|prp|pdr"
+_PERCENT = re.compile("[%％]|percent|pct", re.IGNORECASE)
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    line: int
+    """The rows that start after this line are the data."""
+    header: Row
+    columns: tuple[int, int, int] | None = None
+    """An edge list's sender, receiver and PRP. None for a matrix."""
+    left: int = 0
+    """The column of a matrix's senders."""
+    guessed: bool = False
+    """The header did not say which column is which."""
+
+    @property
+    def label(self) -> str:
+        """The header's cell that describes the numbers."""
+        return self.header[self.columns[2] if self.columns else self.left] if self.header else ""
+
+    @property
+    def loss(self) -> bool:
+        return re.fullmatch(_LOSS, word(self.label)) is not None
+
+
+def says_percent(cell: str) -> bool:
+    return _PERCENT.search(cell) is not None
+
+
+def word(cell: str) -> str:
+    """A header's cell without case, spacing, punctuation or units."""
+    plain = unicodedata.normalize("NFKC", cell[:80]).casefold()
+    return re.sub(r"\(.*\)|\[.*\]|(?:\bin )?(?:%|percent(?:age)?|pct)|[\W_]", "", plain)
+
+
+def is_blank(row: Row) -> bool:
+    """Empty, or what Markdown puts around a table and under its header."""
+    text = tidy("".join(row))
+    return not text or re.fullmatch(r"```\w*|[-=:+| ]{3,}", text) is not None
+
+
+def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, Row]]:
+    """Each row, with the line that it starts on."""
+
+    def lines() -> Iterator[str]:
+        for line in io.StringIO(text, newline=""):
+            if len(line) > MAX_LINE:
+                raise csv.Error(f"the line is over the limit of {MAX_LINE:,} characters")
+            yield line
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        cause = "a cell is far too long; is a quote left open?" if "field" in str(error) else error
+        raise Fault(cause).at(file, start) from None
+
+
+def find_layout(text: str, file: str) -> Layout:
+    # A title splits at spaces too, so they are the last resort.
+    for delimiters in (",;\t|", " "):
+        heads = {delimiter: _head(text[: 2 * MAX_LINE], delimiter) for delimiter in delimiters}
+        places = sorted((rows[at][0], each, at) for each, rows in heads.items() for at in range(len(rows)))
+        for recognise in (_named_list, _by_shape):
+            for line, delimiter, at in places:
+                row, *below = (row for _, row in heads[delimiter][at : at + 1 + SAMPLE])
+                try:
+                    if layout := recognise(Layout(delimiter, line, row), below):
+                        return layout
+                except Fault as fault:
+                    raise fault.at(file, line) from None
+    raise InputError(
+        f"{file}: found no table of links; it needs the header from,to,prp, "
+        "or to be a matrix with senders down the side and receivers across the top"
+    )
+
+
+def _head(text: str, delimiter: str) -> list[tuple[int, Row]]:
+    rows = []
+    # With the wrong delimiter anything can go wrong. With the right one the error comes again later.
+    with suppress(InputError):
+        for line, row in islice(rows_of(text, delimiter, ""), HEADER_WITHIN):
+            while row and not row[-1].strip():
+                row.pop()
+            if not is_blank(row):
+                rows.append((line, row[1:] if delimiter == " " and row[0] == "#" else row))
+    return [(line, row) for line, row in rows if row]
+
+
+def _candidates(header: Row) -> dict[str, list[int]]:
+    """For each of from, to and prp, the columns with the surest name for it."""
+    words = [word(cell) for cell in header] if len(header) <= WIDEST_LIST else []
+    found = {}
+    for role, patterns in _NAMES.items():
+        for pattern in patterns:
+            if columns := [at for at, each in enumerate(words) if re.fullmatch(pattern, each)]:
+                found[role] = columns
+                break
+    return found
+
+
+def _named_list(start: Layout, below: list[Row]) -> Layout | None:
+    found = _candidates(start.header)
+    if len(found) < 3:
+        return None
+    for role, columns in found.items():
+        if len(columns) > 1:
+            both = " and ".join(quoted(start.header[at]) for at in columns[:2])
+            raise Fault(f"the columns {both} could each be the {role} column; call just one of them {role}")
+    return replace(start, columns=(found["from"][0], found["to"][0], found["prp"][0]))
+
+
+def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
+    """A matrix, or an edge list whose header is missing or in other words."""
+    header = start.header
+    # A sheet's table need not start in its first column.
+    left = min(next((at for at, cell in enumerate(row) if cell.strip()), 0) for row in (header, *below[:1]))
+    cells, rows = header[left:], [row[left:] for row in below if row[left:]]
+    if _is_matrix(cells, rows):
+        return replace(start, left=left)
+    if not cells or cells[0].startswith("#"):
+        return None
+    rows = [row for row in rows if not row[0].startswith("#")]
+    columns = (left, left + 1, left + 2)
+    links_follow = 2 * sum(map(_is_link, rows)) >= len(rows)
+    if links_follow and _is_link(cells):
+        return Layout(start.delimiter, start.line - 1, [], columns)
+
+    found = _candidates(header)
+    in_place = all(found.get(role, [at]) == [at] for role, at in zip(_NAMES, columns, strict=True))
+    if in_place and len(cells) == 3 and all(cells) and rows and _is_link(rows[0]) and links_follow:
+        # If it shares a name with the rows below, it is a link with a bad PRP and no header.
+        if not found and {*map(tidy, cells[:2])} & {tidy(cell) for row in rows for cell in row[:2]}:
+            return Layout(start.delimiter, start.line - 1, [], columns)
+        return replace(start, columns=columns, guessed=True)
+    if len(found) == 2 and start.delimiter != " ":
+        (missing,) = _NAMES.keys() - found.keys()
+        raise Fault(f"the header has no {missing} column; an edge list needs from, to and prp")
+    return None
+
+
+def _is_link(row: Row) -> bool:
+    if len(row) != 3 or not row[0] or not row[1] or re.fullmatch(r"0[.,]\d+|[\d.,]+ ?%", row[1]):
+        return False
+    return number_in(row[2]) is not None or word(row[2]) in ("nan", "inf")
+
+
+def _is_matrix(header: Row, rows: list[Row]) -> bool:
+    if len(header) < 2 or not rows or not rows[0][0] or len(rows[0]) > len(header):
+        return False
+    receivers = [tidy(cell) for cell in header[1:]]
+    cells = [
+        cell
+        for row in rows
+        for receiver, cell in zip(receivers[:50], row[1:], strict=False)
+        if receiver != tidy(row[0]) and cell.strip() not in NO_LINK
+    ]
+    if 2 * sum(number_in(cell) is not None for cell in cells) <= len(cells):
+        return False
+    if all(word(cell) in _NAMES for cell in receivers):
+        return False
+    if re.fullmatch(_CORNER, word(header[0])) and len(_candidates(header)) < 2:
+        return True
+    # Numbered nodes make the rows of an edge list look like this too, but there a sender comes again.
+    senders = [tidy(row[0]) for row in rows]
+    return (
+        len(set(senders)) == len(senders) and not set(receivers).isdisjoint(senders) and not _is_link(header)
+    )

@@ -1,0 +1,155 @@
+"""Edge lists and matrices."""
+
+import re
+from collections.abc import Iterator
+
+from mwncast_node.errors import InputError
+from mwncast_node.planning.formats.collector import Collector, Fault, number_in, parse_prp, quoted, tidy
+from mwncast_node.planning.formats.layout import (
+    NO_LINK,
+    Layout,
+    Row,
+    find_layout,
+    is_blank,
+    rows_of,
+    says_percent,
+    word,
+)
+from mwncast_node.planning.model import MAX_LINKS
+
+MAX_LINES = MAX_LINKS + 100_000
+REMEMBERED = 100_000
+"""Spellings of numbers. A large table repeats a few of them many times."""
+
+_UNIT = re.compile(r"[-%]?|[(\[]\D*[)\]]")
+
+
+def read_table(text: str, file: str, into: Collector) -> None:
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise InputError(f"{file} has more lines than the limit of {MAX_LINKS:,} links allows")
+    layout = find_layout(text, file)
+    table = _Table(layout, into)
+    rows = table.data(rows_of(text, layout.delimiter, file))
+    try:
+        if layout.columns:
+            table.read_list(rows, *layout.columns)
+        else:
+            table.read_matrix(rows)
+        table.check()
+    except Fault as fault:
+        raise fault.at(file, table.line) from None
+
+
+class _Table:
+    def __init__(self, layout: Layout, into: Collector) -> None:
+        self._layout, self._into = layout, into
+        self.line = max(layout.line, 1)
+        """The line being read."""
+        self._percent, self._loss = says_percent(layout.label), layout.loss
+        self._prps: dict[str, float] = {}
+        self._above: list[tuple[int, Row]] = []
+        self._largest_bare = 0.0
+        """Of the numbers that have no percent sign of their own."""
+
+    def data(self, rows: Iterator[tuple[int, Row]]) -> Iterator[Row]:
+        for line, row in rows:
+            if line <= self._layout.line:
+                self._above.append((line, row))
+            elif row:
+                self.line = line
+                yield row
+
+    def read_list(self, rows: Iterator[Row], sender: int, receiver: int, value: int) -> None:
+        into, node, prps = self._into, self._into.node, self._prps
+        needed = max(sender, receiver, value) + 1
+        width = len(self._layout.header) or needed
+        comments: list[tuple[int, Row]] = []
+        for row in rows:
+            if len(row) < needed:
+                row += [""] * (needed - len(row))
+            if row[0][:1] == "#" and not into.find(row[0]) and not row[receiver].startswith("#"):
+                if number_in(row[value]):
+                    comments.append((self.line, row))
+                continue
+            if (prp := prps.get(row[value])) is None:
+                if self._is_not_a_link(row, sender, receiver, value):
+                    continue
+                prp = self._prp(row[value])
+            if len(row) > width:
+                self._check_overflow(row[value], row[width])
+            into.link(node(row[sender]), node(row[receiver]), prp)
+        # A name may begin with # too, which shows once it has appeared as a receiver.
+        for line, row in comments:
+            if into.find(row[0]):
+                self.line = line
+                into.link(node(row[sender]), node(row[receiver]), self._prp(row[value]))
+
+    def read_matrix(self, rows: Iterator[Row]) -> None:
+        into, left = self._into, self._layout.left
+        receivers = [into.node(cell) if tidy(cell) else None for cell in self._layout.header[left + 1 :]]
+        for row in rows:
+            if is_blank(row) or (row[0].startswith("#") and not into.find(row[0])):
+                continue
+            sender = into.node(row[left] if left < len(row) else "")
+            into.first_sender = into.first_sender or sender
+            for column, cell in enumerate(row[left + 1 :]):
+                if not cell or cell.strip() in NO_LINK:
+                    continue
+                receiver = receivers[column] if column < len(receivers) else None
+                if receiver is None:
+                    raise Fault(f"{quoted(cell)} is in column {left + column + 2}, which names no receiver")
+                if receiver != sender:
+                    try:
+                        prp = self._prps[cell] if cell in self._prps else self._prp(cell)
+                    except Fault as fault:
+                        raise Fault(f"under {quoted(receiver)}, {fault}") from None
+                    into.link(sender, receiver, prp)
+
+    def check(self) -> None:
+        """What shows only once every row has been read."""
+        layout = self._layout
+        self.line = max(layout.line, 1)
+        if self._percent and 0 < self._largest_bare <= 1:
+            raise Fault(
+                "the header says percent, but no value is above 1; "
+                "remove the % from the header, or put it after each value"
+            )
+        if layout.guessed:
+            names = ", ".join(quoted(cell) for cell in layout.header[-3:])
+            self._into.doubts.append(f"the columns {names} were taken as from, to and prp")
+        for line, row in self._above if not layout.header else ():
+            if len(row) > 1 and row[1] and self._into.find(row[0]):
+                self.line = line
+                raise Fault("this row names a node but is not a link; it needs from, to and prp")
+
+    def _prp(self, cell: str) -> float:
+        prp = parse_prp(cell, self._percent, self._loss)
+        if self._percent and (found := number_in(cell)) and not found[1]:
+            self._largest_bare = max(self._largest_bare, float(found[0]))
+        if len(self._prps) < REMEMBERED:
+            self._prps[cell] = prp
+        return prp
+
+    def _is_not_a_link(self, row: Row, sender: int, receiver: int, value: int) -> bool:
+        """A blank row, the header again as in files joined end to end, or a row of units under it."""
+        if row[value][:1].isdigit():
+            return False
+        if is_blank(row):
+            return True
+        header = self._layout.header
+        if header and all(word(row[at]) == word(header[at]) != "" for at in (sender, receiver, value)):
+            return says_percent(row[value]) == says_percent(header[value])
+        if not self._prps and all(_UNIT.fullmatch(row[at].strip()) for at in (sender, receiver, value)):
+            self._percent |= says_percent(row[value])
+            return True
+        if "\n" in row[sender] + row[receiver] and not row[value]:
+            raise Fault("a quote is left open")
+        return False
+
+    def _check_overflow(self, value: str, extra: str) -> None:
+        """A whole number and then one more than the header has room for: a comma has split a cell."""
+        if self._layout.delimiter == "," and value.strip().isdigit() and number_in(extra):
+            raise Fault(
+                "the row has more cells than the header; "
+                "put quotes around a name or a number that holds a comma, or write 0.7 for 0,7"
+            )
