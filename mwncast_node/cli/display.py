@@ -18,9 +18,8 @@ STATUS_EVERY = 2.0
 
 def status(progress: Progress) -> str:
     """The part of a status line that a bar does not show."""
-    parts = [f"speed {progress.speed:.3f}"] if progress.speed else []
-    if progress.bottleneck:
-        parts[-1] += f" set by {progress.bottleneck}"
+    set_by = f" set by {progress.bottleneck}" if progress.bottleneck else ""
+    parts = [f"speed {progress.speed:.3f}{set_by}"] if progress.speed else []
     if progress.rate:
         parts.append(si(progress.rate, "bit/s") + (f" limited by {progress.limit}" if progress.limit else ""))
     if progress.lost:
@@ -46,7 +45,10 @@ class Display:
             self._line(("" if event.level == "info" else f"{event.level}: ") + printable(event.message))
 
     def progress(self, progress: Progress) -> None:
-        if self._quiet or progress.phase == "waiting" or (progress.done, progress.slots) == self._last:
+        if progress.phase == "waiting":
+            self.close()
+            return
+        if self._quiet or (progress.done, progress.slots) == self._last:
             return
         self._last = progress.done, progress.slots
         if self._terminal:
@@ -57,7 +59,7 @@ class Display:
                 record("info", "progress", asdict(progress))
             else:
                 share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
-                self._line(f"{si(progress.done, 'B')}{share}, {status(progress)}")
+                self._line(f"{si(progress.done, 'B')}{share}, {status(progress)}".removesuffix(", "))
 
     def close(self) -> None:
         if self._bar:

@@ -1,10 +1,12 @@
 """The two forms of a line on standard error. Light enough to load before anything else can go wrong."""
 
 import json
+import logging
 import sys
 import time
-from contextlib import suppress
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mwncast_node.text import printable
@@ -22,11 +24,25 @@ def record(level: str, event: str, fields: dict[str, Any]) -> None:
     write(json.dumps({"time": round(time.time(), 3), "level": level, "event": event} | fields))
 
 
-@dataclass
-class Complaints:
+class Complaints(logging.Handler):
     """Errors and warnings that arise outside a running node. --log-json turns these into JSON too."""
 
-    as_json: bool = False
+    as_json = False
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Take over what Python's warnings and the package's loggers would print."""
+        logger = logging.getLogger("mwncast_node")
+        logger.addHandler(self)
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = self._warning
+                yield
+        finally:
+            logger.removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._warning(record.getMessage())
 
     def error(self, message: str) -> None:
         if self.as_json:
@@ -34,8 +50,8 @@ class Complaints:
         else:
             write(f"mwncast: {printable(message)}")
 
-    def warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
-        """Stands in for `warnings.showwarning`, whose file and line would mean nothing to a user."""
+    def _warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
+        """The file and line that `warnings` passes would mean nothing to a user."""
         if self.as_json:
             record("warning", "warning", {"message": str(message)})
         else:

@@ -4,7 +4,6 @@ import io
 import os
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
@@ -60,8 +59,7 @@ app.add_typer(doctor.commands)
 def run(arguments: Sequence[str]) -> int:
     """Carry out a command line, and return its exit code."""
     complaints = Complaints()
-    with warnings.catch_warnings():
-        warnings.showwarning = complaints.warning
+    with complaints.collecting():
         try:
             code = app(list(arguments), prog_name="mwncast", standalone_mode=False, obj=complaints)
             if sys.stdout:

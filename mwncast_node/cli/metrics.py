@@ -1,6 +1,7 @@
 """A node's progress as Prometheus metrics."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
@@ -8,16 +9,27 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from mwncast_node.errors import InputError
+from mwncast_node.protocol.machine import Event
 from mwncast_node.protocol.results import Progress
 from mwncast_node.protocol.settings import check_range
 
 
-class _Latest(Collector):
+class Metrics(Collector):
+    """Fed on the node's loop and read on the server's threads, so its values are replaced, never changed."""
+
     def __init__(self) -> None:
         self._progress = Progress("waiting")
+        self._slots = self._lost = 0
+        self._events: Counter[tuple[str, str]] = Counter()
 
-    def update(self, progress: Progress) -> None:
+    def progress(self, progress: Progress) -> None:
+        # A node counts from 0 in each transfer, and a Prometheus counter only rises.
+        self._slots += max(0, progress.slots - self._progress.slots)
+        self._lost += max(0, progress.lost - self._progress.lost)
         self._progress = progress
+
+    def event(self, event: Event) -> None:
+        self._events = self._events + Counter([(event.kind, event.level)])
 
     def collect(self) -> Iterator[Metric]:
         now = self._progress
@@ -29,8 +41,8 @@ class _Latest(Collector):
         ):
             yield GaugeMetricFamily(f"mwncast_{name}", meaning, value)
         for name, meaning, value in (
-            ("slots", "Slots of this transfer so far", now.slots),
-            ("lost_packets", "Packets that coding did not recover", now.lost),
+            ("slots", "Slots that have passed", self._slots),
+            ("lost_packets", "Packets that coding did not recover", self._lost),
             ("sent_bytes", "Bytes put on the wire", now.sent_bytes),
         ):
             yield CounterMetricFamily(f"mwncast_{name}", meaning, value)
@@ -54,21 +66,29 @@ class _Latest(Collector):
             held.add_metric([name, node.state], node.held)
             for sender, link in node.links.items():
                 prp.add_metric([sender, name], link.prp)
-        yield from (phase, limit, dropped, prp, held)
+        events = CounterMetricFamily("mwncast_events", "Lines in the log", labels=["event", "level"])
+        for labels, count in self._events.items():
+            events.add_metric(labels, count)
+        yield from (phase, limit, dropped, prp, held, events)
 
 
 @contextmanager
-def serve_metrics(address: str, port: int) -> Iterator[Callable[[Progress], None]]:
+def serve_metrics(address: str, port: int) -> Iterator[Metrics]:
     check_range("--metrics-port", port, 1, 65_535)
-    registry, latest = CollectorRegistry(), _Latest()
-    registry.register(latest)
+    registry, metrics = CollectorRegistry(), Metrics()
+    registry.register(metrics)
     ProcessCollector(registry=registry)
+    if not address.strip():
+        raise InputError("--metrics-address is empty: give 0.0.0.0 to serve on every interface")
     try:
         server, _ = start_http_server(port, address, registry)
     except (OSError, UnicodeError) as error:
-        raise InputError(f"cannot serve metrics on {address}, port {port}: {error}") from None
+        cause = getattr(error, "strerror", None) or "that is no address"
+        raise InputError(
+            f"cannot serve on --metrics-address {address}, --metrics-port {port}: {cause}"
+        ) from None
     try:
-        yield latest.update
+        yield metrics
     finally:
         server.shutdown()
         server.server_close()

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
@@ -22,6 +22,9 @@ from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.machine import Event
 from mwncast_node.protocol.results import Progress, ReceiveResult, Result, SendResult
 from mwncast_node.text import si
+
+if TYPE_CHECKING:
+    from mwncast_node.cli.metrics import Metrics
 
 R = TypeVar("R", bound=Result)
 
@@ -49,14 +52,18 @@ def node_options(flags: Mapping[str, Any]) -> NodeOptions:
 def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
     """`start` is one of the API's functions with all but its callbacks and `stop` filled in."""
     display = Display(flags["log_json"], flags["quiet"])
-    watchers: list[Callable[[Progress], None]] = [display.progress]
+    watchers: list[Display | Metrics] = [display]
+
+    def on_event(event: Event) -> None:
+        for watcher in watchers:
+            watcher.event(event)
 
     def on_progress(progress: Progress) -> None:
         for watcher in watchers:
-            watcher(progress)
+            watcher.progress(progress)
 
     async def main() -> R:
-        return await start(on_event=display.event, on_progress=on_progress, stop=_stop_on_signals())
+        return await start(on_event=on_event, on_progress=on_progress, stop=_stop_on_signals())
 
     # The planner and the disk work in threads. Python's default would let each hold the loop up for 5 ms.
     sys.setswitchinterval(0.001)

@@ -3,7 +3,6 @@
 import os
 import re
 import secrets
-from pathlib import Path
 
 from mwncast_node.errors import InputError
 
@@ -27,9 +26,14 @@ def make_key(path: str | os.PathLike[str]) -> bytes:
 
 def load_key(path: str | os.PathLike[str]) -> bytes:
     try:
-        with Path(path).open("rb") as file:
+        # A pipe from a password manager is welcome, but one that nobody writes to must not hold a node up.
+        with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+            os.set_blocking(file.fileno(), True)
             data = file.read(MAX_KEY_FILE)
     except OSError as error:
+        if re.search(f"(?i){_TAG}\\W+[0-9a-f]{{16}}", str(path)):
+            # Naming the file would put the key in the log.
+            raise InputError("--key-file takes the name of a file, not the key itself") from None
         raise InputError(f"cannot read the key file {path}: {error.strerror}") from None
     # The key is ASCII, so dropping zero bytes reads it whichever way an editor encoded the file.
     text = data.replace(b"\0", b"").decode("ascii", "replace")
