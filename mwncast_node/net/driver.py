@@ -95,6 +95,9 @@ class Driver:
     def _ring(self) -> None:
         self._armed = NEVER
         if not self._woken:
+            self._woken = True
+            # Frames that are only waiting to be read must not be taken for silence.
+            self._guarded(self._transport.catch_up)
             self._guarded(self._turn)
 
     def _turn(self) -> None:

@@ -3,30 +3,20 @@
 import errno
 import socket
 import struct
-import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from itertools import groupby
 
+from mwncast_node.net.inbox import UDP_GRO, Inbox
+from mwncast_node.net.listener import Listener
 from mwncast_node.net.sockets import Network, SocketAddress
 from mwncast_node.net.transport import MAX_QUEUED, Deliver, Transport
-from mwncast_node.protocol.frames import Datagram
-from mwncast_node.protocol.machine import Arrival, Event
+from mwncast_node.protocol.machine import Event
 
-# Python 3.11 has no names for these.
 UDP_SEGMENT = 103
-UDP_GRO = 104
-SO_TIMESTAMPNS = 35
-SO_RXQ_OVFL = 40
-
 MAX_SEGMENTS = 64
 MAX_SEND = 65_000
-TURN = 256
-"""Datagrams read from one socket before timers and the other sockets get their turn."""
-
-_INT = struct.Struct("I")
-_TIME = struct.Struct("ll")
 
 
 def has_offload(family: int) -> bool:
@@ -46,11 +36,16 @@ class OffloadTransport(Transport):
         self._queue: deque[tuple[list[bytes], SocketAddress]] = deque(maxlen=MAX_QUEUED // 8)
         self._addresses: dict[int, SocketAddress] = {}
         self._waiting = False
-        self._overflows: dict[int, bytes] = {}
+        self._inbox = Inbox()
+        self._listeners: dict[int, Listener] = {}
 
     @property
     def blocked(self) -> bool:
         return self._waiting
+
+    def catch_up(self) -> None:
+        for listener in self._listeners.values():
+            listener.catch_up()
 
     def send(self, channel: int, datagrams: list[bytes]) -> None:
         if channel not in self._addresses:
@@ -100,45 +95,7 @@ class OffloadTransport(Transport):
 
     def _join(self, channel: int) -> Callable[[], object]:
         sock = self._network.listener(channel)
-        sock.setsockopt(socket.IPPROTO_UDP, UDP_GRO, 1)
-        for option in (SO_RXQ_OVFL, SO_TIMESTAMPNS):
-            with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, option, 1)
-        self._overflows[channel] = b""
-        self._loop.add_reader(sock, self._read, channel, sock)
-
-        def leave() -> None:
-            self._loop.remove_reader(sock)
-            sock.close()
-
-        return leave
-
-    def _read(self, channel: int, sock: socket.socket) -> None:
-        datagrams: list[Datagram] = []
-        overflows, stamp = self._overflows[channel], b""
-        while len(datagrams) < TURN:
-            try:
-                data, notes, _, _ = sock.recvmsg(65_535, 128)
-            except BlockingIOError:
-                break
-            except OSError as error:
-                self._complain(error)
-                break
-            size = 0
-            for _, kind, value in notes:
-                if kind == SO_TIMESTAMPNS:
-                    stamp = value
-                elif kind == UDP_GRO:
-                    size = _INT.unpack(value)[0]
-                elif kind == SO_RXQ_OVFL:
-                    overflows = value
-            if size:
-                view = memoryview(data)
-                datagrams += [view[at : at + size] for at in range(0, len(data), size)]
-            else:
-                datagrams.append(data)
-        overrun, self._overflows[channel] = overflows != self._overflows[channel], overflows
-        seconds, nanoseconds = _TIME.unpack(stamp) if len(stamp) == _TIME.size else (time.time(), 0)
-        self._deliver(
-            channel, datagrams, Arrival(overrun, max(0.0, time.time() - seconds - nanoseconds / 1e9))
+        self._listeners[channel] = Listener(
+            sock, self._inbox, partial(self._deliver, channel), self._complain
         )
+        return lambda: self._listeners.pop(channel).close()

@@ -13,6 +13,7 @@ from mwncast_node.protocol.frames import Datagram
 from mwncast_node.protocol.machine import Arrival, Event
 
 Deliver = Callable[[int, Sequence[Datagram], Arrival], None]
+"""Takes a channel's datagrams, whose memory is used again as soon as it returns."""
 
 MAX_QUEUED = 2048
 """Datagrams that may wait for the socket. Past that they are dropped, as a full link would."""
@@ -36,6 +37,10 @@ class Transport(ABC):
         for channel in channels:
             if channel not in self._leave:
                 self._leave[channel] = self._join(channel)
+
+    def catch_up(self) -> None:
+        """Deliver now whatever has been left to gather in a socket."""
+        return
 
     @property
     @abstractmethod

@@ -80,7 +80,7 @@ def measure(arguments: argparse.Namespace) -> dict[str, Any]:
     races = chosen(arguments)
     if races and (reason := obstacle()):
         raise BenchError(f"the benchmark {reason}")
-    versions = {tool: ENTRANTS[tool].version() for race in races for tool in race.tools}
+    versions = {tool: ENTRANTS[tool].prepare() for race in races for tool in race.tools}
     results: dict[str, Any] = {"machine": machine.describe(), "versions": versions, "runs": arguments.runs}
     results["races"] = {race.name: run_race(race, arguments) for race in races}
     if "loopback" in results["races"]:

@@ -1,11 +1,12 @@
 """Each tool's command lines. The peers' are the best found for each race, and know its loss."""
 
+import compileall
 import sys
 from abc import ABC, abstractmethod
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from mwncast_node import __version__
+import mwncast_node
 from mwncast_node.content.keys import make_key
 from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.files import save_topology
@@ -33,8 +34,8 @@ class Entrant(ABC):
 
     @staticmethod
     @abstractmethod
-    def version() -> str:
-        """Fetches the tool if need be. Raises BenchError if it cannot be had."""
+    def prepare() -> str:
+        """Get the tool ready, and return its version. Raises BenchError if it cannot be had."""
 
     @abstractmethod
     def sender(self) -> Command: ...
@@ -47,8 +48,10 @@ class Mwncast(Entrant):
     title = "mwncast"
 
     @staticmethod
-    def version() -> str:
-        return __version__
+    def prepare() -> str:
+        # An installed package is compiled, and a checkout would pay for that at every launch.
+        compileall.compile_dir(Path(mwncast_node.__file__).parent, quiet=2)
+        return mwncast_node.__version__
 
     def sender(self) -> Command:
         command: Command = [MWNCAST, "source", self.file, *self._common()]
@@ -85,7 +88,7 @@ class Uftp(Entrant):
     leaves = False
 
     @staticmethod
-    def version() -> str:
+    def prepare() -> str:
         return peers.version("uftp")
 
     def sender(self) -> Command:
@@ -107,7 +110,7 @@ class Udpcast(Entrant):
     _COMMON = ("--interface", INTERFACE, "--nokbd", "--no-progress", "--mcast-rdv-address", "239.77.0.2")
 
     @staticmethod
-    def version() -> str:
+    def prepare() -> str:
         return peers.version("udpcast")
 
     def sender(self) -> Command:
@@ -127,7 +130,7 @@ class Flute(Entrant):
     _SCRIPT = Path(__file__).with_name("flute_node.py")
 
     @staticmethod
-    def version() -> str:
+    def prepare() -> str:
         try:
             return version("flute-alc")
         except PackageNotFoundError:
