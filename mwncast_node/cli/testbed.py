@@ -1,3 +1,216 @@
+"""`mwncast demo`, `testbed run` and `testbed compose`."""
+
+import inspect
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
+from mwncast_node.cli import demo, nodes
+from mwncast_node.cli import options as o
+from mwncast_node.errors import InputError, TransferError
+
+if TYPE_CHECKING:
+    from mwncast_node.lab.testbed.run import Setup
+    from mwncast_node.planning.model import Topology
+
 commands = typer.Typer()
+commands.command()(demo.demo)
+testbed = typer.Typer(help="Run a topology as a network of real daemons.", no_args_is_help=True)
+commands.add_typer(testbed, name="testbed")
+
+HANDED_ON = (
+    "channels", "window", "speed", "load", "planner", "schedule", "coding", "target_loss", "max_delay",
+    "no_adapt", "min_speed", "no_feedback", "passes", "wait", "mtu", "timeout",
+)  # fmt: skip
+"""Parameters of `mwncast source` that the testbed takes as they are."""
+
+_SOURCE = inspect.signature(nodes.source).parameters
+
+TopologyFile = Annotated[Path, typer.Argument(metavar="TOPOLOGY", help="A link table, in CSV or TOML.")]
+SourceName = Annotated[
+    str | None, typer.Option("--source", metavar="NAME", help="The source, if not the topology's own.")
+]
+Rate = Annotated[
+    str | None,
+    o.flag("--rate", "Bits a second on each channel, or auto. [default: by the number of nodes]", "RATE"),
+]
+NoTrace = Annotated[bool, typer.Option("--no-trace", help="Save the CPU that delay and backlog charts cost.")]
+
+
+class EngineChoice(StrEnum):
+    process = "process"
+    docker = "docker"
+
+
+def with_source_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer reads a command's options from its signature, so put the source's in place of `**flags`."""
+    signature = inspect.signature(command)
+    *own, _ = signature.parameters.values()
+    borrowed = [_SOURCE[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in HANDED_ON]
+    command.__dict__["__signature__"] = signature.replace(parameters=[*own, *borrowed])
+    return command
+
+
+@testbed.command()
+@with_source_options
+def run(
+    topology: TopologyFile,
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files and folders to send.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Folder for the copies, the logs and the report.")],
+    engine: Annotated[EngineChoice, typer.Option(help="One process a node, or one container.")] = (
+        EngineChoice.process
+    ),
+    image: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Docker image. [default: mwncast]")
+    ] = None,
+    source: SourceName = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace earlier copies that differ.")
+    ] = False,
+    no_trace: NoTrace = False,
+    receive_buffer: o.ReceiveBuffer = None,
+    seed: o.Seed = 0,
+    quiet: o.Quiet = False,
+    as_json: o.JsonFlag = False,
+    rate: Rate = None,
+    **flags: Any,
+) -> None:
+    """Send files through a topology, check every copy, and write a report."""
+    from mwncast_node.cli.board import Board, tell_outcome
+    from mwncast_node.lab.testbed.containers import IMAGE, DockerEngine
+    from mwncast_node.lab.testbed.processes import ProcessEngine
+    from mwncast_node.lab.testbed.report import write_report
+    from mwncast_node.lab.testbed.run import run_testbed
+    from mwncast_node.lab.testbed.signals import stopping_on_signals
+    from mwncast_node.planning.files import load_topology
+
+    if not out:
+        raise InputError("--out is empty")
+    if image is not None and engine is not EngineChoice.docker:
+        raise InputError("--image goes with --engine docker")
+    if any(str(path) == "-" or str(path).startswith("udp:/") for path in paths):
+        raise InputError("the testbed sends files and folders, not streams")
+    setup = _setup(load_topology(topology, source), rate, seed, not no_trace, flags, receive_buffer)
+    with stopping_on_signals() as stop, Board(quiet) as board:
+        docker = partial(DockerEngine, image=image or IMAGE)
+        outcome = run_testbed(
+            setup,
+            paths,
+            Path(out),
+            engine=docker if engine is EngineChoice.docker else ProcessEngine,
+            overwrite=overwrite,
+            on_update=board.update,
+            stop=stop,
+        )
+    report = write_report(outcome, Path(out))
+    if as_json:
+        typer.echo(json.dumps(asdict(outcome)))
+    tell_outcome(outcome, report, table=not (quiet or as_json))
+    if not outcome.ok:
+        raise TransferError(outcome.error)
+
+
+@testbed.command()
+@with_source_options
+def compose(
+    topology: TopologyFile,
+    source: SourceName = None,
+    no_trace: NoTrace = False,
+    seed: o.Seed = 0,
+    rate: Rate = None,
+    **flags: Any,
+) -> None:
+    """Print a Compose file that runs a topology, one container a node."""
+    from mwncast_node.lab.testbed.compose import compose_file
+    from mwncast_node.planning.files import load_topology
+
+    typer.echo(
+        compose_file(_setup(load_topology(topology, source), rate, seed, not no_trace, flags)), nl=False
+    )
+
+
+@testbed.command(hidden=True)
+@with_source_options
+def conduct(
+    pieces: list[str],
+    send: Annotated[str, typer.Option(envvar="TESTBED_SEND")] = "",
+    overwrite: Annotated[bool, typer.Option(envvar="TESTBED_OVERWRITE")] = False,
+    seed: o.Seed = 0,
+    rate: Rate = None,
+    **flags: Any,
+) -> None:
+    """The service of a Compose file that starts the nodes and checks their copies."""
+    import tempfile
+
+    from mwncast_node.cli.board import Board, tell_outcome
+    from mwncast_node.lab.testbed import conductor
+    from mwncast_node.lab.testbed.report import write_report
+    from mwncast_node.lab.testbed.run import run_testbed
+    from mwncast_node.lab.testbed.signals import stopping_on_signals
+    from mwncast_node.planning.files import parse_topology
+
+    conductor.become_owner()
+    with (
+        stopping_on_signals() as stop,
+        conductor.Switchboard() as switchboard,
+        tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
+        Board() as board,
+    ):
+        setup = _setup(parse_topology("".join(pieces).encode(), "topology.toml"), rate, seed, True, flags)
+        switchboard.await_agents(setup.cast().nodes, stop)
+        outcome = run_testbed(
+            setup,
+            [conductor.what_to_send(send, Path(folder))],
+            conductor.OUT,
+            engine=partial(conductor.ComposeEngine, switchboard=switchboard),
+            overwrite=overwrite,
+            on_update=board.update,
+            stop=stop,
+        )
+        tell_outcome(outcome, write_report(outcome, conductor.OUT).relative_to("/"), table=True)
+    if not outcome.ok:
+        raise TransferError(outcome.error)
+
+
+@testbed.command(hidden=True, context_settings={"allow_interspersed_args": False})
+def node(command: list[str], label: Annotated[str, typer.Option(envvar="TESTBED_NODE")]) -> None:
+    """The entry point of a node's container in a Compose file."""
+    from mwncast_node.lab.testbed.agent import serve
+    from mwncast_node.lab.testbed.signals import stopping_on_signals
+
+    with stopping_on_signals() as stop:
+        raise typer.Exit(serve(label, command, stop))
+
+
+def _setup(
+    topology: "Topology",
+    rate: str | None,
+    seed: int,
+    trace: bool,
+    flags: Mapping[str, Any],
+    receive_buffer: int | None = None,
+) -> "Setup":
+    """Everything is checked here, so that a mistake costs one line and not the launch of every node."""
+    from mwncast_node.api.node import NodeOptions
+    from mwncast_node.lab.testbed.run import Setup, default_rate
+
+    NodeOptions(seed=seed, mtu=flags["mtu"], timeout=flags["timeout"], receive_buffer=receive_buffer)
+    flags = {"rate": default_rate(len(topology.receivers) + 1) if rate is None else rate, **flags}
+    defaults = {name: parameter.default for name, parameter in _SOURCE.items()}
+    return Setup(
+        options=nodes.send_options(defaults | flags, topology),
+        source_flags=[_spelled(name, value) for name, value in flags.items() if value != defaults[name]],
+        listener_flags=[_spelled("receive_buffer", receive_buffer)] if receive_buffer else [],
+        seed=seed,
+        trace=trace,
+    )
+
+
+def _spelled(name: str, value: object) -> str:
+    return "--" + name.replace("_", "-") + ("" if value is True else f"={value}")

@@ -1,0 +1,158 @@
+"""A testbed run on the terminal: a live table of the nodes, and the outcome."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Column, Table
+from rich.text import Text
+
+from mwncast_node.cli import log
+from mwncast_node.lab.testbed.outcome import Outcome
+from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.text import printable, si
+
+REDRAW_EVERY = 0.25
+LINE_EVERY = 2.0
+_COLOURS = {"done": "green", "failed": "red", "crashed": "bold red", "killed": "yellow", "absent": "dim"}
+
+
+class Board:
+    """A table on a terminal. Elsewhere a line now and then, or with `terse` one line in all."""
+
+    def __init__(self, quiet: bool = False, title: str = "", terse: bool = False) -> None:
+        self._quiet = quiet
+        self._title = title
+        self._terse = terse
+        self._live: Live | None = None
+        self._due = 0.0
+        self._told: set[Watch] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._live:
+            self._live.stop()
+
+    def update(self, watches: Sequence[Watch]) -> None:
+        for watch in watches:
+            if watch.state in ("crashed", "killed") and watch not in self._told:
+                self._told.add(watch)
+                how = f"crashed with {watch.ending}" if watch.crashed else "was killed, as the topology asks"
+                self._say(f"{printable(watch.node.name)} {how}")
+        if self._quiet or time.monotonic() < self._due:
+            return
+        if sys.stderr and sys.stderr.isatty():
+            self._due = time.monotonic() + REDRAW_EVERY
+            self._draw(watches)
+        elif self._terse:
+            self._due = float("inf")
+            self._say(f"running {len(watches)} nodes with {self._title}")
+        else:
+            self._due = time.monotonic() + LINE_EVERY
+            self._say(f"{time.strftime('%H:%M:%S')} {_headline(watches)}")
+
+    def _say(self, line: str) -> None:
+        if self._live:
+            self._live.console.out(line, highlight=False)
+        else:
+            log.write(line)
+
+    def _draw(self, watches: Sequence[Watch]) -> None:
+        if self._live is None:
+            self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True)
+            self._live.start()
+        room = max(2, self._live.console.height - 5)
+        shown = watches
+        if len(watches) > room:
+            # Those in trouble and those furthest behind are the ones worth a row.
+            worst = set(sorted(watches[1:], key=_share)[: room - 1])
+            shown = [watches[0], *(watch for watch in watches if watch in worst)]
+        table = _table("Node", "Role", "State", "Progress", ">Held", ">Source loss", ">Undecoded")
+        table.title = Text(f"{self._title}: {_headline(watches)}".removeprefix(": "), no_wrap=True)
+        table.caption = f"and {len(watches) - len(shown)} more" if shown is not watches else None
+        for watch in shown:
+            known = watch.result or watch.progress
+            link = known.get("links", {}).get(watches[0].node.name)
+            table.add_row(
+                Text(printable(watch.node.name)),
+                watch.node.role,
+                _state(watch.state),
+                ProgressBar(1, _share(watch), width=14),
+                f"{_share(watch):.0%}",
+                f"{1 - link['prp']:.1%}" if link else "",
+                "" if watch is watches[0] else str(known.get("lost", "")),
+            )
+        self._live.update(table, refresh=True)
+
+
+def tell_outcome(outcome: Outcome, report: Path, table: bool) -> None:
+    if table:
+        rows = _table("Node", "Role", "State", ">Planned", ">Achieved", ">Delay", ">Resent", "SHA-256")
+        for name, node in outcome.nodes.items():
+            rows.add_row(
+                Text(printable(name)),
+                node.role,
+                _state(node.state),
+                f"{node.capacity:.3f}" if node.capacity else "",
+                f"{node.throughput:.3f}" if node.ok else "",
+                f"{node.delay.mean:.0f}" if node.delay else "",
+                str(node.lost),
+                (node.sha256 or "")[:12],
+            )
+        console = Console(highlight=False)
+        console.print(rows)
+        verified = sum(node.ok for node in outcome.nodes.values())
+        console.out(
+            f"\n{verified} of {len(outcome.nodes)} copies of {si(outcome.bytes, 'B')} verified. "
+            f"{outcome.throughput:.3f} packets a slot of a planned {outcome.capacity:.3f}, "
+            f"in {outcome.seconds:.1f} s at {si(outcome.rate, 'bit/s')}.\nReport: {printable(str(report))}"
+        )
+    tell_troubles(outcome, report.parent)
+
+
+def tell_troubles(outcome: Outcome, folder: Path | None = None) -> None:
+    if outcome.host.message:
+        log.write(f"mwncast: warning: {printable(outcome.host.message)}")
+    for name, node in {outcome.source_name: outcome.source, **outcome.nodes}.items():
+        if node.state == "crashed":
+            where = f", {folder / node.log}," if folder and node.log else ""
+            log.write(printable(f"{name} {node.error}. Its log{where} ends:"))
+            for line in node.log_tail:
+                log.write(f"    {printable(line)}")
+
+
+def _table(*headers: str) -> Table:
+    """A header that starts with > is aligned right."""
+    columns = [
+        Column(header.removeprefix(">"), justify="right" if header[0] == ">" else "left", no_wrap=True)
+        for header in headers
+    ]
+    columns[0].max_width = 20
+    return Table(*columns, box=None, pad_edge=False, title_justify="left", caption_justify="left")
+
+
+def _state(state: str) -> Text:
+    return Text(state, _COLOURS.get(state, ""))
+
+
+def _share(watch: Watch) -> float:
+    if watch.state == "done":
+        return 1.0
+    total = watch.progress.get("total")
+    return float(watch.progress["done"] / total) if total else 0.0
+
+
+def _headline(watches: Sequence[Watch]) -> str:
+    source, *listeners = watches
+    line = ", ".join(f"{count} {state}" for state, count in Counter(w.state for w in listeners).items())
+    if source.running and source.progress:
+        line += f"; slowest at {_share(source):.0%}, speed {source.progress['speed']:.3f}"
+    return line

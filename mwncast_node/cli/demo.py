@@ -1,0 +1,97 @@
+"""`mwncast demo`: the paper's example in the testbed, without relays and then with."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mwncast_node.cli import options as o
+from mwncast_node.errors import InputError, TransferError
+from mwncast_node.text import listing, printable, si
+
+if TYPE_CHECKING:
+    from mwncast_node.lab.testbed.outcome import Outcome
+
+RUNS = {"one-channel": 1, "two-channels": 2}
+FEW_PACKETS = 1000
+
+
+def demo(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="A file or folder to send. [default: a sample]")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep the copies and the reports in this folder.")
+    ] = None,
+    rate: Annotated[str, typer.Option(metavar="BITS", help="Bits a second on each channel.")] = "50M",
+    as_json: o.JsonFlag = False,
+) -> None:
+    """Send a file through the paper's example on this host, with one channel and then with two."""
+    import tempfile
+
+    from mwncast_node.cli.board import Board, tell_troubles
+    from mwncast_node.lab.testbed.copies import write_sample
+    from mwncast_node.lab.testbed.run import Setup, run_testbed
+    from mwncast_node.lab.testbed.signals import stopping_on_signals
+    from mwncast_node.planning.example import paper_example
+    from mwncast_node.protocol.settings import SendOptions
+    from mwncast_node.units import parse_rate
+
+    topology, bits = paper_example(), None if rate.lower() == "auto" else parse_rate(rate)
+    outcomes: dict[str, Outcome] = {}
+    with stopping_on_signals() as stop, tempfile.TemporaryDirectory(prefix="mwncast-demo-") as scratch:
+        try:
+            path = file or write_sample(Path(scratch))
+        except OSError as error:
+            raise InputError(f"cannot write a sample in {scratch}: {error.strerror}") from None
+        for name, channels in RUNS.items():
+            options = SendOptions(topology=topology, channels=channels, rate=bits)
+            flags = [f"--channels={channels}", f"--rate={rate}"]
+            setup, folder = (
+                Setup(options=options, source_flags=flags, trace=bool(out)),
+                (out or Path(scratch)) / name,
+            )
+            with Board(title=name.replace("-", " "), terse=True) as board:
+                outcome = outcomes[name] = run_testbed(
+                    setup, [path], folder, on_update=board.update, stop=stop
+                )
+            tell_troubles(outcome)
+            if out:
+                from mwncast_node.lab.testbed.report import write_report
+
+                write_report(outcome, folder)
+            if not outcome.ok:
+                break
+    if as_json:
+        typer.echo(json.dumps({"ok": outcome.ok, "runs": [asdict(each) for each in outcomes.values()]}))
+    if not outcome.ok:
+        raise TransferError(outcome.error)
+    if not as_json:
+        typer.echo("\n".join(_comparison(outcomes["one-channel"], outcome, out)))
+
+
+def _comparison(alone: "Outcome", helped: "Outcome", out: Path | None) -> list[str]:
+    what = f"{listing(helped.files, 1)} ({si(helped.bytes, 'B')})" if helped.files else "an empty folder"
+    lines = [
+        f"s sent {what} to r1, r2 and r3, which hear 70%, 90% and 40% of its frames.",
+        "",
+        "Channels  Relays  Packets a slot  Limit  Seconds  Copies verified",
+    ]
+    for run in (alone, helped):
+        verified = sum(node.ok for node in run.nodes.values())
+        lines.append(
+            f"{run.channels:>8}  {', '.join(run.relays) or 'none':<6}  {run.throughput:>14.3f}  "
+            f"{run.capacity:>5.3f}  {run.seconds:>7.2f}  {verified} of {len(run.nodes)}"
+        )
+    lines += ["", f"SHA-256 {helped.sha256}"]
+    if helped.packets < FEW_PACKETS:
+        lines.append(
+            "So little data is mostly start and tail. Send a few megabytes to see the limits approached."
+        )
+    else:
+        lines.append(f"Relaying changed the throughput by {helped.throughput / alone.throughput - 1:+.0%}.")
+    if out:
+        lines.append(f"The copies and a report of each run are in {printable(str(out))}")
+    return lines

@@ -1,0 +1,110 @@
+"""The geometry of the report's charts. The template draws it as SVG, so the page needs no script."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mwncast_node.lab.testbed.outcome import LinkOutcome, Outcome
+
+WIDTH = 900
+LABELLED_LINKS = 12
+"""With more links than this, their PRPs show only on hovering."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From 0 to a round number that holds the data, laid between two coordinates."""
+
+    top: float
+    step: float
+    start: float
+    end: float
+
+    @classmethod
+    def holding(cls, most: float, start: float, end: float, steps: int = 4, least: float = 0.0) -> "Scale":
+        rough = max(most / steps, least) or 1.0
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough * (1 - 1e-9))
+        return cls(step * max(1, math.ceil(most / step - 1e-9)), step, start, end)
+
+    def __call__(self, value: float) -> float:
+        return round(self.start + (self.end - self.start) * min(value, self.top) / self.top, 1)
+
+    @property
+    def ticks(self) -> list[float]:
+        return [round(at * self.step, 9) for at in range(round(self.top / self.step) + 1)]
+
+
+@dataclass(frozen=True)
+class Place:
+    name: str
+    kind: str
+    x: float
+    y: float
+
+
+@dataclass(frozen=True)
+class Edge:
+    link: LinkOutcome
+    relayed: bool
+    start: Place
+    end: Place
+
+
+class Map:
+    """The source, the planned relays and the rest in three columns, joined by the plan's links."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        used = [link for link in outcome.links if link.share and link.prp]
+        relays = {name: at for at, name in enumerate(outcome.relays)}
+        feeds: dict[str, list[LinkOutcome]] = {name: [] for name in outcome.nodes if name not in relays}
+        for link in used:
+            if link.sender in relays and link.receiver in feeds:
+                feeds[link.receiver].append(link)
+
+        def level(name: str) -> float:
+            """Beside the relays that it mostly listens to, which keeps lines from crossing."""
+            total = sum(link.share for link in feeds[name])
+            return (
+                sum(relays[link.sender] * link.share for link in feeds[name]) / total if total else math.inf
+            )
+
+        columns = {
+            "source": [outcome.source_name],
+            "relay": list(relays),
+            "receiver": sorted(feeds, key=level),
+        }
+        self.height = max(200, 20 + 24 * len(feeds), 20 + 40 * len(relays))
+        self.places = {
+            name: Place(name, kind, x, round(10 + (self.height - 10) * (at + 0.5) / len(names), 1))
+            for (kind, names), x in zip(columns.items(), (90, 390, 690), strict=True)
+            for at, name in enumerate(names)
+        }
+        self.edges = [
+            Edge(link, link.sender in relays, self.places[link.sender], self.places[link.receiver])
+            for link in used
+        ]
+        self.labelled = len(self.edges) <= LABELLED_LINKS
+
+
+def walk(points: Sequence[tuple[int, int]], x: Scale, y: Scale) -> str:
+    """An SVG path of the backlog. Points that share a column of pixels give it their peak."""
+    peaks: dict[float, int] = {}
+    for slot, backlog in points:
+        column = round(x(slot) * 2) / 2
+        peaks[column] = max(backlog, peaks.get(column, 0))
+    return "M" + "L".join(f"{column:g} {y(peak):g}" for column, peak in peaks.items())
+
+
+def histogram(counts: Sequence[tuple[int, int]], x: Scale, floor: float, height: float) -> str:
+    """An SVG path of bars, the tallest of `height`. Bins are whole slots, or some would hold more delays."""
+    width = math.ceil(x.top / 50)
+    bins: dict[int, int] = {}
+    for delay, count in counts:
+        at = min(delay, math.ceil(x.top) - 1) // width
+        bins[at] = bins.get(at, 0) + count
+    tallest = max(bins.values())
+    bars = ((x(at * width), x((at + 1) * width), height * count / tallest) for at, count in bins.items())
+    return "".join(
+        f"M{left:g} {floor:g}v-{max(0.5, up):.1f}H{right:g}V{floor:g}z" for left, right, up in bars
+    )

@@ -1,0 +1,63 @@
+"""A topology as a Compose file: one service a node, and one that conducts them."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from mwncast_node.lab.testbed import conductor
+from mwncast_node.lab.testbed.cast import CONDUCTOR, arguments
+from mwncast_node.lab.testbed.containers import DATA, IMAGE, INTERFACE
+from mwncast_node.lab.testbed.run import Setup
+from mwncast_node.planning.files import save_topology
+from mwncast_node.planning.model import Topology
+
+PIECE = 30_000
+"""Characters of the topology in one argument, which Linux limits to 128 KiB."""
+
+
+def compose_file(setup: Setup) -> str:
+    cast = setup.cast()
+    source_flags, listener_flags = setup.flags(setup.plan(cast))
+    services = {}
+    for node in cast.nodes:
+        flags = [f"--interface={INTERFACE}", *(source_flags if node is cast.source else listener_flags)]
+        services[node.label] = arguments(node, conductor.TABLES, conductor.COPIES / node.label, (), flags)
+    text = _as_text(cast.topology)
+    environment = Environment(
+        loader=PackageLoader(__package__, ""),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["yaml"] = _quoted
+    return environment.get_template("compose.yml.j2").render(
+        image=IMAGE,
+        data=DATA,
+        conductor=conductor,
+        conductor_service=CONDUCTOR,
+        services=services,
+        flags=[*setup.source_flags, f"--seed={setup.seed}"],
+        topology=[text[at : at + PIECE] for at in range(0, len(text), PIECE)],
+    )
+
+
+def _as_text(topology: Topology) -> str:
+    """In one order, so that equal topologies give equal files."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "topology.toml"
+        save_topology(replace(topology, links=dict(sorted(topology.links.items()))), path)
+        return path.read_text(encoding="utf-8")
+
+
+def _quoted(value: str | list[str]) -> str:
+    """Compose expands $ in every value, and $$ stands for one."""
+    style: dict[str, Any]
+    if isinstance(value, str):
+        value, style = value.replace("$", "$$"), {"default_style": "|"}
+    else:
+        value, style = [word.replace("$", "$$") for word in value], {"default_flow_style": True}
+    return str(yaml.safe_dump(value, width=80, **style)).removesuffix("...\n").removesuffix("\n")

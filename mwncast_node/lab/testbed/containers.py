@@ -1,0 +1,166 @@
+"""The Docker engine: one container a node, on an internal network of the run's own.
+
+Files go in and out by `docker cp`, not by mounts. So it does not matter who the daemon runs as, where it
+runs, or what a path is called, and the copies belong to the user.
+"""
+
+import io
+import os
+import secrets
+import shutil
+import subprocess
+import tarfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path, PurePosixPath
+from subprocess import DEVNULL, Popen
+from typing import IO
+
+import mwncast_node
+from mwncast_node.content.manifest import Type
+from mwncast_node.errors import InputError, TransferError
+from mwncast_node.lab.testbed.cast import Node, arguments
+from mwncast_node.lab.testbed.engine import Stage
+
+IMAGE = "mwncast"
+INTERFACE = "eth0"
+DATA = PurePosixPath("/data")
+"""The one folder of the image that its user may write to."""
+LABEL = "mwncast.testbed"
+PATIENCE = 600.0
+"""Seconds for one call to the engine, which may be copying a large file."""
+
+_BUILD_SCRIPT = Path(mwncast_node.__file__).parents[1] / "tools" / "image.sh"
+
+
+class Attached:
+    """A container, through a client that carries its output and its exit status, and passes SIGTERM on."""
+
+    def __init__(self, container: str, stdout: IO[bytes], stderr: IO[bytes]) -> None:
+        command = ["docker", "start", "--attach", container]
+        self._container = container
+        self._client = Popen(command, stdin=DEVNULL, stdout=stdout, stderr=stderr, process_group=0)
+        self.poll, self.terminate = self._client.poll, self._client.terminate
+
+    def kill(self) -> None:
+        with suppress(TransferError):
+            _docker("kill", self._container)
+        self._client.kill()
+
+
+class DockerEngine:
+    name = "docker"
+
+    def __init__(self, stage: Stage, image: str = IMAGE) -> None:
+        self._stage = stage
+        self._image = image
+        self._run = f"mwncast-{secrets.token_hex(4)}"
+
+    def prepare(self, cleanup: ExitStack) -> None:
+        if not shutil.which("docker"):
+            raise InputError("--engine docker needs the docker command, which is not on the PATH")
+        try:
+            _docker("version", patience=30)
+        except TransferError as error:
+            raise InputError(f"no Docker engine answers: {error}") from None
+        self._find_image()
+        cleanup.callback(self._remove)
+        _docker("network", "create", "--internal", f"--label={LABEL}={self._run}", self._run)
+        self._for_each(self._create, self._stage.cast.nodes)
+
+    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> "Attached":
+        return Attached(self._container(node), stdout, stderr)
+
+    def fetch(self, nodes: Iterable[Node]) -> None:
+        def copy_out(node: Node) -> None:
+            _docker("cp", f"{self._container(node)}:{DATA}/copy", str(self._stage.copy(node)))
+
+        self._stage.copy(self._stage.cast.source).parent.mkdir(exist_ok=True)
+        self._for_each(copy_out, nodes)
+
+    def _container(self, node: Node) -> str:
+        return f"{self._run}-{node.label}"
+
+    def _for_each(self, act: Callable[[Node], None], nodes: Iterable[Node]) -> None:
+        def unless_stopped(node: Node) -> None:
+            self._stage.check()
+            act(node)
+
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(unless_stopped, nodes))
+
+    def _find_image(self) -> None:
+        with suppress(TransferError):
+            _docker("image", "inspect", "--", self._image)
+            return
+        if self._image != IMAGE or not _BUILD_SCRIPT.exists():
+            raise InputError(
+                f"there is no Docker image {self._image!r}: tools/image.sh in a checkout builds one"
+            )
+        failed = subprocess.run([_BUILD_SCRIPT], stdin=DEVNULL, stdout=2, check=False).returncode
+        self._stage.check()
+        if failed:
+            raise TransferError(f"{_BUILD_SCRIPT} could not build the image")
+
+    def _create(self, node: Node) -> None:
+        stage, container = self._stage, self._container(node)
+        paths = [DATA / "send" / name for name in stage.original.names]
+        flags = [f"--interface={INTERFACE}", *stage.flags(node)]
+        _docker(
+            "create", f"--name={container}", f"--label={LABEL}={self._run}", f"--network={self._run}",
+            "--pull=never", "--cap-drop=ALL", "--security-opt=no-new-privileges",
+            "--", self._image, *arguments(node, DATA / "tables", DATA / "copy", paths, flags),
+        )  # fmt: skip
+        archive = stage.scratch / f"{node.label}.tar"
+        self._pack(node, archive)
+        with open(archive, "rb") as file:
+            _docker("cp", "-", f"{container}:{DATA}", stdin=file)
+        archive.unlink()
+
+    def _pack(self, node: Node, archive: Path) -> None:
+        """What the node reads, with modes that let the image's user read it whatever they are here."""
+        original = self._stage.original
+        with tarfile.open(archive, "w") as tar:
+
+            def add(name: str, origin: Path | bytes | None = None, mode: int = 0o755, at: float = 0) -> None:
+                member = tarfile.TarInfo(name)
+                member.mode, member.mtime = mode, at
+                with open(origin, "rb") if origin else io.BytesIO() as file:
+                    member.type = tarfile.REGTYPE if origin else tarfile.DIRTYPE
+                    member.size = file.seek(0, os.SEEK_END)
+                    file.seek(0)
+                    tar.addfile(member, file)
+
+            add("tables")
+            add("send")
+            add("copy", mode=0o777)
+            for table in self._stage.tables.iterdir():
+                add(f"tables/{table.name}", table, 0o644)
+            for entry in original.entries if node.role == "source" else ():
+                name, mode = os.fsdecode(entry.path), 0o644 if entry.type is Type.FILE else 0o755
+                add(f"send/{name}", original.origins.get(name), mode, entry.mtime_ns / 1e9)
+
+    def _remove(self) -> None:
+        if containers := _docker("ps", "--all", "--quiet", f"--filter=label={LABEL}={self._run}").split():
+            _docker("rm", "--force", "--volumes", *containers)
+        if _docker("network", "ls", "--quiet", f"--filter=label={LABEL}={self._run}").strip():
+            _docker("network", "rm", self._run)
+
+
+def _docker(*words: str, stdin: IO[bytes] | int = DEVNULL, patience: float = PATIENCE) -> str:
+    try:
+        # In a group of its own, so that Ctrl-C cannot leave a thing half made where `_remove` misses it.
+        done = subprocess.run(
+            ["docker", *words],
+            stdin=stdin,
+            capture_output=True,
+            timeout=patience,
+            process_group=0,
+            check=False,
+        )
+    except subprocess.TimeoutExpired:
+        raise TransferError(f"docker {words[0]} took more than {patience:g} s") from None
+    if done.returncode:
+        raise TransferError(f"docker {words[0]}: {done.stderr.decode(errors='replace').strip()}")
+    return done.stdout.decode(errors="replace")

@@ -1,0 +1,69 @@
+"""What an engine is given, and what it must do: turn a node into a daemon that the supervisor can watch."""
+
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Protocol
+
+from mwncast_node.errors import TransferError
+from mwncast_node.lab.testbed.cast import Cast, Node
+from mwncast_node.lab.testbed.copies import Original
+
+
+class InterruptedRunError(TransferError):
+    def __init__(self) -> None:
+        super().__init__("interrupted")
+
+
+@dataclass(frozen=True)
+class Stage:
+    cast: Cast
+    original: Original
+    paths: Sequence[Path]
+    """What to send, as absolute paths."""
+    scratch: Path
+    source_flags: Sequence[str]
+    listener_flags: Sequence[str]
+    stop: threading.Event
+
+    @property
+    def tables(self) -> Path:
+        return self.scratch / "tables"
+
+    def copy(self, node: Node) -> Path:
+        """Where the node's copy is once the engine has fetched it."""
+        return self.scratch / "copies" / node.label
+
+    def result(self, node: Node) -> Path:
+        return self.scratch / f"{node.label}.json"
+
+    def flags(self, node: Node) -> Sequence[str]:
+        return self.source_flags if node.role == "source" else self.listener_flags
+
+    def check(self) -> None:
+        if self.stop.is_set():
+            raise InterruptedRunError
+
+
+class Daemon(Protocol):
+    """A running node. `subprocess.Popen` is one."""
+
+    def poll(self) -> int | None: ...
+
+    def terminate(self) -> None: ...
+
+    def kill(self) -> None: ...
+
+
+class Engine(Protocol):
+    name: str
+
+    def prepare(self, cleanup: ExitStack) -> None:
+        """Make what the nodes need, and leave on `cleanup` how to remove it."""
+
+    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Daemon: ...
+
+    def fetch(self, nodes: Iterable[Node]) -> None:
+        """Bring what each node received to `Stage.copy`."""

@@ -1,0 +1,109 @@
+"""What a run came to. As JSON, this is both `--json` and report.json."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(kw_only=True)
+class Delay:
+    """Slots from a packet entering the source's window to its release at a node."""
+
+    mean: float
+    median: int
+    p99: int
+    max: int
+    counts: list[tuple[int, int]]
+    """Each delay, with the number of packets that had it."""
+
+
+@dataclass(kw_only=True)
+class NodeOutcome:
+    ok: bool
+    """Its copy was read back by the testbed, and is what was sent."""
+    state: str
+    """One of done, failed, crashed, killed and absent."""
+    role: str
+    error: str | None = None
+    folder: str
+    log: str | None = None
+    """Relative to the report, as `folder` is."""
+    log_tail: list[str] = field(default_factory=list)
+    """For a node that crashed."""
+    sha256: str | None = None
+    capacity: float = 0.0
+    """Planned from the table."""
+    throughput: float = 0.0
+    """Packets sent, over the slots until this node was done."""
+    seconds: float = 0.0
+    lost: int = 0
+    overruns: int = 0
+    backend: str = ""
+    delay: Delay | None = None
+    backlog: list[tuple[int, int]] = field(default_factory=list)
+    """A slot, with the most packets that awaited decoding from then until the next."""
+
+
+@dataclass(kw_only=True)
+class LinkOutcome:
+    sender: str
+    receiver: str
+    prp: float
+    """In the table."""
+    share: float = 0.0
+    """Of the slots, those in which the plan has `receiver` listen to `sender`."""
+    heard: int = 0
+    measured_prp: float | None = None
+
+
+@dataclass(kw_only=True)
+class Airtime:
+    slots: int
+    share: float
+    planned_share: float
+    bytes: int
+    """Control frames included."""
+
+
+@dataclass(kw_only=True)
+class Host:
+    too_slow: bool = False
+    """The host did not keep up with `--rate`. What that cost is not link loss."""
+    message: str | None = None
+    overruns: int = 0
+    cpus: int = 0
+
+
+@dataclass(kw_only=True)
+class Outcome:
+    ok: bool
+    error: str | None
+    engine: str
+    seed: int
+    bytes: int
+    seconds: float
+    packets: int
+    repairs: int
+    slots: int
+    throughput: float
+    capacity: float
+    """Planned from the table, among the nodes that are there at the start."""
+    single_hop_capacity: float
+    channels: int
+    rate: float
+    speed: float
+    window: int
+    coding: str
+    sha256: str
+    files: dict[str, str]
+    relays: list[str]
+    sets: list[dict[str, Any]]
+    plans: list[dict[str, Any]]
+    """The source's own decisions, as it measured the links."""
+    conditions: dict[str, Any]
+    host: Host
+    warnings: list[str]
+    source_name: str
+    source: NodeOutcome
+    nodes: dict[str, NodeOutcome]
+    links: list[LinkOutcome]
+    airtime: dict[str, Airtime]

@@ -1,0 +1,94 @@
+"""What is known of one node, from its JSON log, its result and its exit status."""
+
+import json
+import signal
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mwncast_node.lab.testbed.cast import Node
+
+TAIL = 12
+
+
+class Watch:
+    def __init__(self, node: Node, log: Path, result: Path) -> None:
+        self.node = node
+        self.log = log
+        self._result_path = result
+        self._offset = 0
+        self.launched = False
+        self.status: int | None = None
+        self.killed = False
+        """By the topology's own wish."""
+        self.stopped = False
+        """By the supervisor, because the run was over."""
+        self.result: dict[str, Any] = {}
+        self.progress: dict[str, Any] = {}
+        self.times: dict[str, float] = {}
+        """When each kind of event was first logged, by the wall clock."""
+        self.warnings: list[str] = []
+        self.tail: deque[str] = deque(maxlen=TAIL)
+
+    @property
+    def running(self) -> bool:
+        return self.launched and self.status is None
+
+    @property
+    def crashed(self) -> bool:
+        """A node that fails in good order still prints its result."""
+        return self.status is not None and not (self.result or self.killed or self.stopped)
+
+    @property
+    def state(self) -> str:
+        if not self.launched:
+            return "absent"
+        if self.killed or self.crashed:
+            return "killed" if self.killed else "crashed"
+        if self.result.get("ok") or "received" in self.times:
+            return "done"
+        if not self.running:
+            return "failed"
+        if self.progress or "started" in self.times:
+            return "sending" if self.node.role == "source" else "receiving"
+        return "waiting" if "listening" in self.times else "starting"
+
+    @property
+    def ending(self) -> str:
+        assert self.status is not None
+        # A container's status tells of a signal as a shell's does.
+        number = -self.status if self.status < 0 else self.status - 128
+        with suppress(ValueError):
+            return signal.Signals(number).name
+        return f"exit status {self.status}"
+
+    def read_log(self) -> None:
+        with open(self.log, "rb") as file:
+            file.seek(self._offset)
+            data = file.read()
+        if self.running:
+            data = data[: data.rfind(b"\n") + 1]
+        self._offset += len(data)
+        for line in data.splitlines():
+            self._take(line.decode(errors="replace"))
+
+    def end(self, status: int) -> None:
+        self.status = status
+        self.read_log()
+        with suppress(OSError, ValueError):
+            self.result = json.loads(self._result_path.read_bytes())
+
+    def _take(self, line: str) -> None:
+        record = None
+        with suppress(ValueError):
+            record = json.loads(line)
+        if not (isinstance(record, dict) and "event" in record):
+            self.tail.append(line)
+        elif record["event"] == "progress":
+            self.progress = record
+        else:
+            self.times.setdefault(record["event"], record["time"])
+            self.tail.append(record["message"])
+            if record["level"] == "warning":
+                self.warnings.append(record["message"])
