@@ -4,18 +4,30 @@ from collections.abc import Sequence
 
 import galois
 import numpy as np
+import numpy.typing as npt
 
-# Interpreted arithmetic spares several seconds of compiling, and the field is only asked for one table.
-_FIELD = galois.GF(
-    2**8, irreducible_poly=0x11D, primitive_element=2, verify=False, compile="python-calculate"
-)
-_ORDER = 255
+POLYNOMIAL = 0x11D
 
-_powers = np.asarray(np.multiply.accumulate(_FIELD([1] + [2] * (_ORDER - 1))), dtype=np.uint8)
-_exponents = np.arange(_ORDER)
 
-PRODUCTS = np.zeros((256, 256), dtype=np.uint8)
-PRODUCTS[np.ix_(_powers, _powers)] = _powers[np.add.outer(_exponents, _exponents) % _ORDER]
+def _products() -> npt.NDArray[np.uint8]:
+    # Interpreted arithmetic spares seconds of compiling. galois shares its fields with the whole process,
+    # so they go back to their default mode afterwards.
+    fields = [galois.GF(2, compile="python-calculate")]
+    fields.append(
+        galois.GF(
+            2**8, irreducible_poly=POLYNOMIAL, primitive_element=2, verify=False, compile="python-calculate"
+        )
+    )
+    exponents = np.arange(255)
+    powers = np.asarray(fields[-1].primitive_element ** exponents, dtype=np.uint8)
+    for field in fields:
+        field.compile("auto")
+    table = np.zeros((256, 256), dtype=np.uint8)
+    table[np.ix_(powers, powers)] = powers[np.add.outer(exponents, exponents) % 255]
+    return table
+
+
+PRODUCTS = _products()
 
 
 def combination(factors: bytes, rows: Sequence[bytes]) -> bytes:

@@ -6,7 +6,9 @@
 
 #define FIRST_RING_SIZE 16
 /* Enough to ride out ordinary swings of the backlog; what a long stall needed goes back to the system. */
+#ifndef MAX_SPARES
 #define MAX_SPARES 1024
+#endif
 
 Buffer *buffer_new(Decoder *d) {
     Buffer *buffer = d->spares;

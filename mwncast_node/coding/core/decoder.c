@@ -7,8 +7,9 @@
 /* A symbol on its way through the rows. Its payload is the decoder's noted sum. */
 typedef struct {
     int64_t first, end;
-    uint8_t *coefficients; /* of packet `first` and on; points into `room`, which is zero past `end` */
-    uint8_t room[2 * MAX_WINDOW + GF_VECTOR];
+    uint8_t *coefficients; /* of packet `first` and on, inside `room` */
+    uint8_t *cleared;      /* from `end` to here the room is zero, and that is at least a vector */
+    uint8_t room[2 * MAX_WINDOW + 2 * GF_VECTOR];
 } Equation;
 
 static void note_term(Decoder *d, const uint8_t *payload, uint8_t factor) {
@@ -65,14 +66,21 @@ static inline bool trim(Equation *q) {
     return q->first < q->end;
 }
 
-static void add_row(Decoder *d, Equation *q, const Column *row, uint8_t factor) {
+/* Make the room ready for `span` coefficients. Clearing all of it would cost more than a narrow symbol does. */
+static void make_room(Equation *q, size_t span) {
     if (q->coefficients > q->room + MAX_WINDOW) {
-        size_t span = (size_t)(q->end - q->first);
-        q->coefficients = memmove(q->room, q->coefficients, span);
-        memset(q->room + span, 0, sizeof q->room - span);
+        size_t used = (size_t)(q->end - q->first);
+        q->coefficients = memmove(q->room, q->coefficients, used);
+        q->cleared = q->room + used;
     }
+    for (; q->cleared < q->coefficients + span + GF_VECTOR; q->cleared += GF_VECTOR) memset(q->cleared, 0, GF_VECTOR);
+}
+
+static void add_row(Decoder *d, Equation *q, const Column *row, uint8_t factor) {
+    int64_t end = later(q->end, q->first + row->span);
+    make_room(q, (size_t)(end - q->first));
     gf_add_multiple(q->coefficients, row->coefficients, factor, gf_padded(row->span));
-    q->end = later(q->end, q->first + row->span);
+    q->end = end;
     note_term(d, payload_of(row->buffer), factor);
     d->coefficient_operations += row->span;
 }
@@ -114,6 +122,20 @@ static bool store(Decoder *d, Equation *q) {
     return true;
 }
 
+/* Move the decoded packets that the equation starts with into its sum. This loop is most of the decoder's
+ * own time, so it works on copies that the compiler can keep in registers. */
+static void pass_decoded(Decoder *d, Equation *q) {
+    Decoder copy = {.columns = d->columns, .ring_size = d->ring_size, .terms = d->terms, .factors = d->factors,
+                    .term_count = d->term_count};
+    const uint8_t *coefficients = q->coefficients;
+    int64_t first = q->first, end = q->end, at = first;
+    for (const Column *column; at < end && (column = column_at(&copy, at))->state == DECODED; at++)
+        if (coefficients[at - first]) note_term(&copy, payload_of(column->buffer), coefficients[at - first]);
+    d->term_count = copy.term_count;
+    q->coefficients += at - first;
+    q->first = at;
+}
+
 static Outcome eliminate(Decoder *d, Equation *q, const uint8_t *payload) {
     Outcome outcome = REDUNDANT;
     Buffer *displaced = NULL; /* the payload of a row that lost its place, while the sum refers to it */
@@ -122,8 +144,7 @@ static Outcome eliminate(Decoder *d, Equation *q, const uint8_t *payload) {
     while (outcome == REDUNDANT && trim(q)) {
         Column *column = column_at(d, q->first);
         if (column->state == DECODED) {
-            note_term(d, payload_of(column->buffer), q->coefficients[0]);
-            q->coefficients[0] = 0;
+            pass_decoded(d, q);
             continue;
         }
         if (column->state == PENDING && q->first + column->span <= q->end) {
@@ -184,7 +205,9 @@ static Outcome add_equation(Decoder *d, int64_t first, size_t count, const uint8
     Equation q;
     q.first = first;
     q.end = first + (int64_t)count;
-    q.coefficients = memset(q.room, 0, sizeof q.room);
+    q.coefficients = q.room;
+    q.cleared = q.room + count;
+    make_room(&q, count);
     if (coefficients) memcpy(q.room, coefficients, count);
     else draw_coefficients(q.room, seed, count);
     return involves_lost(d, q.first, q.end, q.room) ? REDUNDANT : eliminate(d, &q, payload);

@@ -10,6 +10,10 @@ static uint64_t splitmix(uint64_t seed, uint64_t index) {
     return z ^ z >> 31;
 }
 
+static bool has_zero_byte(uint64_t word) {
+    return (word - UINT64_C(0x0101010101010101)) & ~word & UINT64_C(0x8080808080808080);
+}
+
 void draw_coefficients(uint8_t *out, uint32_t seed, size_t count) {
     if (count == 1) {
         out[0] = 1;
@@ -18,6 +22,10 @@ void draw_coefficients(uint8_t *out, uint32_t seed, size_t count) {
     size_t drawn = 0;
     for (uint64_t index = 1; drawn < count; index++) {
         uint64_t word = splitmix(seed, index);
+        if (count - drawn >= 8 && !has_zero_byte(word)) { /* nearly always, and it compiles to one store */
+            _Pragma("GCC unroll 8") for (int byte = 0; byte < 8; byte++) out[drawn++] = (uint8_t)(word >> 8 * byte);
+            continue;
+        }
         for (int byte = 0; byte < 8 && drawn < count; byte++, word >>= 8)
             if ((uint8_t)word) out[drawn++] = (uint8_t)word;
     }
@@ -53,7 +61,7 @@ bool encoder_holds(const Encoder *e, int64_t first, size_t count) {
     return first >= e->start && first >= e->head - (int64_t)e->capacity && first + (int64_t)count <= e->head;
 }
 
-void encoder_encode(const Encoder *e, uint8_t *out, int64_t first, size_t count, uint32_t seed) {
+void encoder_encode(const Encoder *restrict e, uint8_t *out, int64_t first, size_t count, uint32_t seed) {
     size_t place = place_of(e, first);
     if (count == 1) {
         memcpy(out, next_packet(e, &place), e->size);

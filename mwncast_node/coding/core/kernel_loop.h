@@ -26,6 +26,7 @@ TARGET static inline __attribute__((always_inline)) void STRIP(uint8_t *out, con
         UNROLLED for (size_t v = 0; v < vectors; v++) {
             VECTOR x;
             memcpy(&x, rows[i] + OFFSET(v), sizeof x);
+            KEEP_IN_REGISTER(x);
             sums[v] = MULTIPLY_ADD(sums[v], x, factors[i]);
         }
     }

@@ -24,6 +24,13 @@
 #define NEON
 #endif
 
+/* Left alone, GCC loads a vector once for each nibble, and the loads are what limits the loop. */
+#if defined(X86) && !defined(MWNC_SIMDE) && !defined(__clang__)
+#define KEEP_IN_REGISTER(x) __asm__("" : "+v"(x))
+#else
+#define KEEP_IN_REGISTER(x) (void)0
+#endif
+
 static void scalar(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size_t count,
                    size_t size) {
     for (size_t at = 0; at < size; at += GF_VECTOR) {
