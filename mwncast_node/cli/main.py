@@ -5,7 +5,9 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -56,12 +58,19 @@ app.command()(nodes.keygen)
 app.add_typer(doctor.commands)
 
 
+@cache
+def command() -> Any:
+    """The tree of commands and flags, which typer would otherwise build again for each call."""
+    return typer.main.get_command(app)
+
+
 def run(arguments: Sequence[str]) -> int:
     """Carry out a command line, and return its exit code."""
     complaints = Complaints()
     with complaints.collecting():
         try:
-            code = app(list(arguments), prog_name="mwncast", standalone_mode=False, obj=complaints)
+            _refuse_empty(arguments)
+            code = command().main(list(arguments), "mwncast", standalone_mode=False, obj=complaints)
             if sys.stdout:
                 sys.stdout.flush()
         except (KeyboardInterrupt, typer.Abort):
@@ -78,14 +87,23 @@ def run(arguments: Sequence[str]) -> int:
     return code if isinstance(code, int) else 0
 
 
+def _refuse_empty(arguments: Sequence[str]) -> None:
+    """An unset shell variable makes one. As a path it would mean the current folder, and send all of it."""
+    for before, argument in pairwise(("mwncast", *arguments)):
+        if re.fullmatch(r"--[a-z-]+=", argument) and "--" not in arguments:
+            raise InputError(f"{argument.removesuffix('=')} is empty")
+        if not argument:
+            raise InputError(f"the argument after {before} is empty")
+
+
 def _explain(error: Exception) -> tuple[int, str]:
     """The exit code and the line. Any other error is a bug, and keeps its traceback."""
     if isinstance(error, MwncastError):
         return 2 if isinstance(error, InputError) else 1, str(error)
     if isinstance(error, _UsageError):
-        command = error.ctx.command_path if error.ctx else "mwncast"
+        where = error.ctx.command_path if error.ctx else "mwncast"
         cause = re.sub(r"\n\s*", " ", error.format_message()).rstrip(".")
-        return 2, f"{cause[:1].lower()}{cause[1:]} (see `{command} --help`)"
+        return 2, f"{cause[:1].lower()}{cause[1:]} (see `{where} --help`)"
     if isinstance(error, OSError):
         cause = error.strerror or str(error)
         return (1, cause) if error.filename is None else (2, f"{error.filename}: {cause}")
