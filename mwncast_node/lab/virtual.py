@@ -72,7 +72,11 @@ class VirtualNetwork:
             self.remove(label)
             return
         self._join(label, station)
-        deadline = max(station.deadline(), self.now + TIMER_STEP)
+        self._wake(label, station.deadline())
+
+    def _wake(self, label: str, deadline: float = 0.0) -> None:
+        """As with a real driver, what arrives close together is dealt with in one turn."""
+        deadline = max(deadline, self.now + TIMER_STEP)
         if deadline < self._timers.get(label, NEVER):
             self._timers[label] = deadline
             self.at(deadline, lambda: self._ring(label, deadline))
@@ -104,7 +108,7 @@ class VirtualNetwork:
                 # Everyone would parse these alike, and a thousand times is slow.
                 frames = station.wire.read(channel, datagrams) if frames is None else frames
                 station.hear(frames, self.now, Arrival())
-                self.turn(label)
+                self._wake(label)
                 continue
             for delay, batch in (
                 self.path(sender, label, channel, datagrams) if self.path else [(0, datagrams)]
@@ -114,4 +118,4 @@ class VirtualNetwork:
     def _arrive(self, label: str, channel: int, datagrams: list[bytes]) -> None:
         if station := self._members.get(channel, {}).get(label):
             station.receive(channel, datagrams, self.now, Arrival())
-            self.turn(label)
+            self._wake(label)

@@ -1,4 +1,4 @@
-"""Putting decisions in force: the first plan, each later one at its epoch, and who is left behind."""
+"""Putting decisions in force: the first plan, each later one at its epoch, and the record of them."""
 
 from collections import deque
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from mwncast_node.analysis.tuning import Needs
 from mwncast_node.protocol.announcer import Announcer
 from mwncast_node.protocol.frames import NodeKey, State
-from mwncast_node.protocol.machine import SILENCE, Event, Job
+from mwncast_node.protocol.machine import Event, Job
 from mwncast_node.protocol.packets import HEADER_SIZE
 from mwncast_node.protocol.ports import Kind, Offer
 from mwncast_node.protocol.roster import Roster
@@ -18,8 +18,6 @@ from mwncast_node.text import listing
 
 NOTICE = 0.05
 """Seconds between publishing a timetable and its first slot."""
-PATIENCE = 2.0
-"""Seconds that a node may stay under --min-speed."""
 
 
 class Director:
@@ -77,7 +75,6 @@ class Director:
         strangers = set(table.receivers) - {n for n, c in self.decision.plan.capacities.items() if c > 0}
         if table.receivers and (self._options.adaptive or strangers):
             self._steering.update(table, self._needs(slot_rate), True, now)
-        self._leave_behind(now)
         self._publish(self._coming or self.decision, round(slot_rate * NOTICE))
 
     def follow(self, slot_rate: float, started_at: float, now: float) -> None:
@@ -120,37 +117,6 @@ class Director:
             passes=options.passes,
             dispersion=float(round(max(spreads, default=1.0))),
         )
-
-    def _leave_behind(self, now: float) -> None:
-        assert self.decision
-        capacities, least = self.decision.plan.capacities, self._options.min_speed or 0.0
-        for member in self._roster:
-            capacity = capacities.get(member.label)
-            if (
-                not member.pending
-                or capacity is None
-                or (capacity > 0 and not self._drags(member.label, least))
-            ):
-                member.stranded_at = None
-            elif member.stranded_at is None:
-                member.stranded_at = now
-            elif capacity == 0 and now - max(member.stranded_at, member.progress_at) > SILENCE:
-                self._roster.dismiss(member, "cannot be reached by the source or through one relay")
-            elif capacity > 0 and now - member.stranded_at > PATIENCE:
-                self._roster.dismiss(
-                    member, f"holds the speed to {capacity:.3f}, under --min-speed {least:g}"
-                )
-
-    def _drags(self, label: str, least: float) -> bool:
-        """Relays give their time until all are equally slow, so the worst direct link takes the blame."""
-        assert self.decision
-        table, plan = self.decision.table, self.decision.plan
-        if plan.capacities[label] >= least:
-            return False
-        if not plan.relays:
-            return True
-        slow = [name for name, capacity in plan.capacities.items() if 0 < capacity < least]
-        return label == min(slow, key=lambda name: table.prp(table.source, name))
 
     def _record(self, before: Decision | None, after: Decision, seconds: float) -> None:
         plan, tuning = after.plan, after.tuning

@@ -66,6 +66,14 @@ class State(IntEnum):
     """A relay that keeps no copy."""
 
 
+class Probing(IntEnum):
+    """How often relays are to send probes."""
+
+    NEVER = 0
+    SOMETIMES = 1
+    EAGERLY = 2
+
+
 class Extent(Struct, array_like=True, frozen=True):
     """How far a stream has come, in bytes."""
 
@@ -95,6 +103,7 @@ class Announce(Struct, array_like=True, frozen=True, tag=0):
     called: Listed = ()
     dismissed: Listed = ()
     reason: Text = ""
+    probing: Probing = Probing.NEVER
 
     def __post_init__(self) -> None:
         offer = self.offer

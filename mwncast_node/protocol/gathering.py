@@ -43,6 +43,11 @@ class Gathering:
             return 0
         return max(len(self._roster.absent()), (self._options.expect or 0) - len(self._roster))
 
+    def strangers(self) -> list[Member]:
+        """The nodes whose links can be known only by measuring."""
+        listed = set(self._options.topology.receivers if self._options.topology else ())
+        return [member for member in self._roster if member.pending and member.label not in listed]
+
     def measuring(self, now: float) -> bool:
         return self._planned_at is None and now - self._joined_at < LULL
 
@@ -81,9 +86,7 @@ class Gathering:
         return now >= (self._joined_at + LULL if self._count else self._launched_at + 2 * DEFAULT_WAIT)
 
     def _measured(self, now: float) -> bool:
-        given = self._options.topology
-        unknown = [m for m in self._roster if m.pending and not (given and m.label in given.receivers)]
-        links = [member.links.get(self._roster.source) for member in unknown]
+        links = [member.links.get(self._roster.source) for member in self.strangers()]
         good = all(link and link.measured > 0.9 for link in links)
         relays = self._options.channel_count > 1 and any(member.report.can_relay for member in self._roster)
         if all(link and link.total_tried >= 15 for link in links) and (good or not relays):

@@ -4,37 +4,46 @@ from bisect import bisect_left
 
 TICK = 0.004
 """The source wakes this often at rates where that makes a modest batch."""
+LAZY_TICK = 0.012
+"""For files at a rate that the user vouches for. Each batch wakes every node, so fewer save their CPU."""
 BATCH = 44
 """The most frames it waits for: one offloaded send, and half of a 208 KiB receive buffer."""
-CATCH_UP = 0.012
+CATCH_UP = 5
+"""Ticks that a source which fell behind may make up for."""
+PEAK = 1.5
+"""It does so at up to this multiple of the rate, so as not to overrun anyone."""
 MAX_BURST = 4 * BATCH
 _REMEMBERED = 1 << 14
 
 
 class Pacer:
-    """A token bucket in bytes."""
+    """Two token buckets in bytes: a deep one for the rate, and a shallow one for its peak."""
 
-    def __init__(self, rate: float, now: float) -> None:
+    def __init__(self, rate: float, tick: float, now: float) -> None:
         self.rate = rate
         """Bits a second."""
-        self._credit = 0.0
+        self._tick = tick
+        self._credit = self._burst = 0.0
         self._at = now
 
     def allowance(self, now: float, frame: int) -> int:
         """How many frames of this size may go now."""
-        most = min(MAX_BURST * frame, max(4 * frame, self.rate / 8 * CATCH_UP))
-        self._credit = min(most, self._credit + (now - self._at) * self.rate / 8)
+        earned, a_tick = (now - self._at) * self.rate / 8, self._tick * self.rate / 8
+        self._credit = min(self._credit + earned, max(4 * frame, CATCH_UP * a_tick))
+        self._burst = min(self._burst + PEAK * earned, max(4 * frame, 2 * a_tick), MAX_BURST * frame)
         self._at = now
-        return max(0, int(self._credit / frame + 1e-6))
+        return max(0, int(min(self._credit, self._burst) / frame + 1e-6))
 
     def batch(self, frame: int) -> int:
-        return max(1, min(BATCH, int(self.rate / 8 * TICK / frame)))
+        return max(1, min(BATCH, int(self.rate / 8 * self._tick / frame)))
 
     def spend(self, size: int) -> None:
         self._credit -= size
+        self._burst -= size
 
     def next_batch(self, frame: int) -> float:
-        return self._at + max(0.0, self.batch(frame) * frame - self._credit) * 8 / self.rate
+        size = self.batch(frame) * frame
+        return self._at + max(0.0, size - self._credit, (size - self._burst) / PEAK) * 8 / self.rate
 
 
 class SendLog:

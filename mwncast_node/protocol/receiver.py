@@ -218,7 +218,7 @@ class Receiver(Machine):
         if announce.phase is Phase.ABORTED:
             return f"the source stopped: {announce.reason}"
         if session.ended:
-            if assembly is None or not session.drained:
+            if assembly is None or not (session.drained or now - session.heard_at > LINGER):
                 return None
             lacking = sum(stop - start for start, stop in assembly.missing())
             return f"the transfer ended with {si(lacking, 'B')} of {announce.offer.label} missing"
@@ -246,6 +246,7 @@ class Receiver(Machine):
             backend=BACKEND,
             dropped=dict(self.drops),
             links=_links(session),
+            slots=(session.last_slot or session.intake.slot) - session.first_slot + bool(session.first_slot),
             decoded=decoded,
             lost=lost,
             skipped=assembly.skipped if assembly else 0,

@@ -10,6 +10,7 @@ from mwncast_node.protocol.frames import (
     Frame,
     Phase,
     PlanPart,
+    Probing,
     Report,
     SymbolFrame,
 )
@@ -141,11 +142,10 @@ class RelaySession(Session):
         self._passing = self._needed(now) or self._random.random() < odds
         if self._passing:
             self._pass_down(replace(announce, hops=announce.hops + 1), now)
-        gathering = announce.phase is Phase.GATHERING
-        if announce.report_ms and now >= self._probe_at and (gathering or announce.phase is Phase.SENDING):
+        if announce.probing and now >= self._probe_at:
             self._bursts += 1
-            crowd = max(1.0, announce.relays / 16)
-            self._probe_at = now + crowd * (0.03 if self._bursts < 6 else 0.3 if gathering else 1.0)
+            pause = 1.0 if announce.probing is Probing.SOMETIMES else 0.03 if self._bursts < 6 else 0.3
+            self._probe_at = now + pause * max(1.0, announce.relays / 16) * self._random.uniform(0.8, 1.2)
             slot = self._stamp(now)
             channel = self._random.randrange(self.rota.channels) if slot else 0
             self._outbox += self.voice.probe(PROBES, channel, slot)

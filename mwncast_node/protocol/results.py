@@ -117,6 +117,8 @@ class SendResult(Result):
 @dataclass(kw_only=True)
 class ReceiveResult(Result):
     links: dict[str, LinkCount] = field(default_factory=dict)
+    slots: int = 0
+    """From the first slot that this node heard to the one in which it had everything."""
     decoded: int = 0
     lost: int = 0
     """Packets that coding did not recover."""

@@ -63,7 +63,10 @@ class Session:
         self.meter.names[SOURCE] = announce.source
         self.intake = Intake(announce.floor, drops, Trace() if trace else None)
         self.joined_at = self.heard_at = self.progress_at = self.announced_at = self.now = now
+        """`heard_at` counts only news from the source, or relays would keep each other waiting."""
         self.started_at: float | None = None
+        self.first_slot = self.last_slot = 0
+        """The slots heard between joining and settling."""
         self.settled_at = NEVER
         """When the node became done, or failed."""
         self.welcomed = self.confirmed = self.dismissed = False
@@ -75,6 +78,7 @@ class Session:
         self._uplink = Uplink(self.meter, random)
         self._outbox: list[Frame] = []
         self._reports = 0
+        self._followed = -1
         self._symbol_at = -NEVER
         self._waited = 0.0
         self._held = 0
@@ -109,7 +113,7 @@ class Session:
         return None if duty.sending else duty.channel
 
     def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
-        self.heard_at = self.now = now
+        self.now = now
         self.overruns += arrival.overrun
         symbols: list[SymbolFrame] = []
         for frame in frames:
@@ -164,7 +168,7 @@ class Session:
             self.resumed = assembly.held
 
     def _settle(self, state: State, now: float) -> None:
-        self.state, self.settled_at = state, now
+        self.state, self.settled_at, self.last_slot = state, now, self.intake.slot
         self._uplink.soon(now)
 
     def _deliver(self, now: float) -> None:
@@ -198,9 +202,9 @@ class Session:
         before = self.intake.slot
         self._decode(frames, now)
         if self.intake.slot > before:
-            self._symbol_at, self._waited = now, arrival.waited
+            self._symbol_at, self.heard_at, self._waited = now, now, arrival.waited
         if self.started_at is None:
-            self.started_at = now
+            self.started_at, self.first_slot = now, slots[0]
 
     def _decode(self, frames: list[SymbolFrame], now: float) -> None:
         self.intake.add(frames)
@@ -227,15 +231,16 @@ class Session:
         self._uplink.meet(frame.sender if announce.hops else SOURCE, announce.hops, now)
         # An older number is believed again after a while, in case the newest was a damaged one.
         if announce.number >= self.announce.number or now - self.announced_at > 1:
-            news = announce.number != self.announce.number or not self._uplink.interval
+            news = announce.number != self._followed
             self.announce, self.announced_at = announce, now
             if news:
+                self._followed = announce.number
                 self._follow(announce, now)
         keys: tuple[NodeKey, ...] = (frame.sender, frame.name) if announce.hops else (SOURCE,)
         self._horizon.hear(keys, announce.floor, self.rota.sources, now)
 
     def _follow(self, announce: Announce, now: float) -> None:
-        node, uplink = self.voice.node, self._uplink
+        node, uplink, self.heard_at = self.voice.node, self._uplink, now
         interval = announce.report_ms / 1000
         # The source must learn quickly that a relay in use has died.
         uplink.set_interval(

@@ -8,7 +8,7 @@ from mwncast_node.coding import BACKEND
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.announcer import Announcer
-from mwncast_node.protocol.director import PATIENCE, Director
+from mwncast_node.protocol.director import Director
 from mwncast_node.protocol.frames import (
     REPORT_CHANNEL,
     SEAL_OVERHEAD,
@@ -17,6 +17,7 @@ from mwncast_node.protocol.frames import (
     ControlFrame,
     Frame,
     Phase,
+    Probing,
     Report,
     State,
     clip,
@@ -29,12 +30,12 @@ from mwncast_node.protocol.results import Limit, NodeStatus, Progress, SendResul
 from mwncast_node.protocol.roster import Member, Roster
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.steering import measured_table
+from mwncast_node.protocol.stragglers import Stragglers
 from mwncast_node.protocol.supply import FileSupply, PipeSupply, Supply
 from mwncast_node.protocol.throttle import Throttle
 from mwncast_node.protocol.transmitter import Transmitter
 from mwncast_node.text import listing, si
 
-DEFAULT_TIMEOUT = 60.0
 QUIET_AFTER = 0.5
 """Seconds of idleness after which announcements and reports slow to a heartbeat."""
 
@@ -76,11 +77,12 @@ class Source(Machine):
             self._roster, self._announcer, self._transmitter, self.events, self.jobs,
         )  # fmt: skip
         self._gathering = Gathering(options, self._roster, self._director, self._announcer, keyed, now)
+        self._stragglers = Stragglers(options, timeout, self._roster, supply)
         self._phase = Phase.GATHERING
         self._error: str | None = None
         self._passes = 0
         self._started_at = self._ended_at = self._sent_at = self._review_at = self._probe_at = now
-        self._waiting_since = self._limited_since = now
+        self._waiting_since = now
         self._retry_at = 0.0
         self._limit: Limit | None = None
         self._relay_count = 0
@@ -266,40 +268,24 @@ class Source(Machine):
                 self.stop(f"timed out waiting: {self._shortfall() or 'the transfer did not start'}", now)
             return
         if self._options.feedback:
-            self._director.review(self._throttle.slot_rate, now)
-            self._watch_stragglers(members, now)
+            self._steer(now)
         if self._phase < Phase.ENDED and self._finished(members, now):
             self._end(Phase.ENDED, self._shortfall(), now)
 
-    def _watch_stragglers(self, members: list[Member], now: float) -> None:
-        supply, options = self.supply, self._options
-        pending = [member for member in members if member.pending]
-        limit = self._throttle.limit
-        if isinstance(supply, PipeSupply) and pending and supply.room < 1 << 16:
-            limit = Limit(min(pending, key=lambda member: member.report.held).label, "reader")
-        goodput = self._throttle.pacer.rate * float(self._transmitter.window.speed)
-        if not options.min_goodput or goodput >= options.min_goodput or limit != self._limit:
-            self._limited_since = now
-        elif (
-            now - self._limited_since > PATIENCE and (slow := self._roster.find(limit.node)) and slow.pending
-        ):
-            self._roster.dismiss(slow, f"holds the transfer to {si(goodput, 'bit/s')}, under --min-speed")
+    def _steer(self, now: float) -> None:
+        director, throttle, supply = self._director, self._throttle, self.supply
+        director.review(throttle.slot_rate, now)
+        limit = throttle.limit
+        if isinstance(supply, PipeSupply) and supply.room < 1 << 16:
+            pending = (member for member in self._roster if member.pending)
+            if slowest := min(pending, key=lambda member: member.report.held, default=None):
+                limit = Limit(slowest.label, "reader")
         if self._phase is Phase.SENDING or limit.cause == "reader":
             self._limit = limit
-        timeout = self._timeout or DEFAULT_TIMEOUT
-        for member in pending:
-            if supply.offer.kind is Kind.FILES:
-                # A node that holds every byte is checking them, and a slow disk may take long over that.
-                waiting = member.report.held >= supply.offer.size
-            else:
-                waiting = bool(supply.offer.max_delay_ms) and not supply.ended
-                waiting |= not supply.ended and member.report.held >= supply.extent().sent
-                # Back-pressure from a reader lasts as long as the reader likes, unless the user says not.
-                waiting |= self._timeout is None and not member.report.missing
-            if waiting:
-                member.progress_at = now
-            elif now - max(member.progress_at, self._started_at) > timeout:
-                self._roster.dismiss(member, f"made no progress for {timeout:g} s")
+        if director.decision:
+            self._stragglers.review(director.decision, throttle.pacer.rate, limit, self._started_at, now)
+        # A node that was given up on no longer holds a pipe back.
+        self._release()
 
     def _finished(self, members: list[Member], now: float) -> bool:
         supply, options = self.supply, self._options
@@ -335,6 +321,8 @@ class Source(Machine):
         if self._phase is Phase.GATHERING:
             self._started_at = now
         self._phase, self._error, self._ended_at = phase, error, now
+        self._transmitter.close()
+        self._announcer.dismissed.add(member.report.node for member in self._roster if member.dismissal)
         decision = self._director.decision
         lossy = not decision or decision.plan.capacity < 0.9 or not self._options.feedback
         self._announcer.hurry(10 if lossy else 3)
@@ -356,6 +344,7 @@ class Source(Machine):
             slot_rate=min(0xFFFFFFFF, round(self._throttle.slot_rate)),
             report_ms=round(self._interval(now) * 1000) if self._options.feedback else 0,
             relays=self._relay_count,
+            probing=self._probing(),
             reason=clip(self._error or "") if self._phase is Phase.ABORTED else "",
         )
         running = transmitter.slot if self._phase is Phase.SENDING else 0
@@ -372,6 +361,14 @@ class Source(Machine):
         if running:
             self._throttle.pacer.spend(sum(len(pack(frame)) + self._extra for frame in frames))
         return frames
+
+    def _probing(self) -> Probing:
+        options = self._options
+        if not options.feedback or options.channel_count == 1:
+            return Probing.NEVER
+        if self._phase is Phase.GATHERING:
+            return Probing.EAGERLY if self._gathering.strangers() else Probing.NEVER
+        return Probing.SOMETIMES if options.adaptive and self._phase is Phase.SENDING else Probing.NEVER
 
     def _nodes(self) -> dict[str, NodeStatus]:
         if not self._options.feedback:

@@ -1,6 +1,6 @@
 """The source's rate: the pacer, what drives it, and the share of it that reports may take."""
 
-from mwncast_node.protocol.pacing import Pacer, SendLog
+from mwncast_node.protocol.pacing import LAZY_TICK, TICK, Pacer, SendLog
 from mwncast_node.protocol.rate import START, RateControl
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.roster import Member
@@ -13,6 +13,10 @@ LIVE_START = 40e6
 REPORT_SHARE = 0.008
 REPORTS_A_SECOND = 1000
 MIN_INTERVAL = 0.015
+SETTLED_INTERVAL = 0.05
+"""Enough once the links are known, if the reports do not steer the rate."""
+SETTLING = 1500
+"""Slots."""
 MAX_INTERVAL = 10.0
 
 
@@ -21,13 +25,14 @@ class Throttle:
         self._source = source
         automatic = options.rate is None and options.feedback
         self._control = RateControl(source, LIVE_START if live else START, now) if automatic else None
-        self.pacer = Pacer(self._control.rate if self._control else options.rate or ONE_WAY_RATE, now)
+        rate = self._control.rate if self._control else options.rate or ONE_WAY_RATE
+        self.pacer = Pacer(rate, TICK if automatic or live else LAZY_TICK, now)
         self.frame = 1500
         """Bytes that one slot takes on the wire."""
         self.interval = MIN_INTERVAL
         """Seconds between one node's reports."""
         self._log = SendLog()
-        self._slot = 0
+        self._slot = self._slots = 0
         self._report_size = 100.0
         self._fixed_limit = Limit(source, "rate")
         self._measured = (now, 0)
@@ -43,6 +48,7 @@ class Throttle:
 
     def sent(self, slot: int, count: int, now: float) -> None:
         self._slot = slot
+        self._slots += count
         self._log.note(slot, now)
         self.pacer.spend(count * self.frame)
 
@@ -77,7 +83,8 @@ class Throttle:
         elif now - self._measured[0] > 1:
             self._judge_fixed_rate(now)
         a_second = min(REPORTS_A_SECOND, REPORT_SHARE * self.pacer.rate / 8 / self._report_size)
-        self.interval = min(MAX_INTERVAL, max(MIN_INTERVAL, reporters / a_second))
+        least = MIN_INTERVAL if self._control or self._slots < SETTLING else SETTLED_INTERVAL
+        self.interval = min(MAX_INTERVAL, max(least, reporters / a_second))
 
     def _judge_fixed_rate(self, now: float) -> None:
         reached = (self._slot - self._measured[1]) / (now - self._measured[0]) > 0.85 * self.slot_rate

@@ -63,7 +63,7 @@ class Transmitter:
             windows = window.advance(min(slots, self._tail_due(now)), available=0)
             self._tail_sent += len(windows)
             if self._tail_sent >= self._tail:
-                window.forget(window.head)
+                self.close()
         if not windows:
             return []
         start, transfer, node = self.slot + 1, self._voice.transfer, self._voice.node
@@ -78,6 +78,9 @@ class Transmitter:
                 zip(mixes, self._encoder.encode(mixes), strict=True), start
             )
         ]
+
+    def close(self) -> None:
+        self.window.forget(self.window.head)
 
     def due(self) -> float:
         """When there is next something to send, pacing aside."""
