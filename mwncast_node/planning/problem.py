@@ -29,6 +29,8 @@ class Problem:
     """The capacity with the source alone, among the receivers that a plan can reach."""
     ceiling: float
     """No plan does better: some receiver has no path whose two hops both beat this."""
+    best_path: list[float]
+    """For each receiver, the weaker hop of its best path from the source."""
 
     def capacity(self, shares: Shares) -> float:
         """The smallest equivalent capacity under these shares."""
@@ -81,4 +83,5 @@ def reduce(topology: Topology) -> Problem:
         needy=[node for node in reached if direct[node] < ceiling],
         floor=floor,
         ceiling=ceiling,
+        best_path=best_path,
     )

@@ -35,6 +35,8 @@ _NAMES = {
 }
 _LOSS = _NAMES["prp"][2]
 _CORNER = "|(?:from|senders?|source|src|tx)?(?:to|receivers?|target|dst|rx)?|nodes?|names?|id|prp|pdr"
+_FRACTION = re.compile(r"0[.,]\d+|[\d.,]{1,20} ?%")
+"""Nobody's name, so a row that has this where a name belongs is no header."""
 _PERCENT = re.compile("[%％]|percent|pct", re.IGNORECASE)
 
 Row = list[str]
@@ -171,7 +173,8 @@ def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
 
     found = _candidates(header)
     in_place = all(found.get(role, [at]) == [at] for role, at in zip(_NAMES, columns, strict=True))
-    if in_place and len(cells) == 3 and all(cells) and rows and _is_link(rows[0]) and links_follow:
+    worded = len(cells) == 3 and all(cells) and number_in(cells[2]) is None
+    if in_place and worded and rows and _is_link(rows[0]) and links_follow:
         # If it shares a name with the rows below, it is a link with a bad PRP and no header.
         if not found and {*map(tidy, cells[:2])} & {tidy(cell) for row in rows for cell in row[:2]}:
             return Layout(start.delimiter, start.line - 1, [], columns)
@@ -183,7 +186,7 @@ def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
 
 
 def _is_link(row: Row) -> bool:
-    if len(row) != 3 or not row[0] or not row[1] or re.fullmatch(r"0[.,]\d+|[\d.,]+ ?%", row[1]):
+    if len(row) != 3 or not row[0] or not row[1] or _FRACTION.fullmatch(row[1]):
         return False
     return number_in(row[2]) is not None or word(row[2]) in ("nan", "inf")
 
@@ -200,7 +203,7 @@ def _is_matrix(header: Row, rows: list[Row]) -> bool:
     ]
     if 2 * sum(number_in(cell) is not None for cell in cells) <= len(cells):
         return False
-    if all(word(cell) in _NAMES for cell in receivers):
+    if all(word(cell) in _NAMES for cell in receivers) or any(map(_FRACTION.fullmatch, receivers)):
         return False
     if re.fullmatch(_CORNER, word(header[0])) and len(_candidates(header)) < 2:
         return True

@@ -21,6 +21,7 @@ MAX_LINES = MAX_LINKS + 100_000
 REMEMBERED = 100_000
 """Spellings of numbers. A large table repeats a few of them many times."""
 
+_NOTES = re.compile("(?:note|comment|remark|description)s?")
 _UNIT = re.compile(r"[-%]?|[(\[]\D*[)\]]")
 
 
@@ -86,14 +87,18 @@ class _Table:
 
     def read_matrix(self, rows: Iterator[Row]) -> None:
         into, left = self._into, self._layout.left
-        receivers = [into.node(cell) if tidy(cell) else None for cell in self._layout.header[left + 1 :]]
+        header = self._layout.header[left + 1 :]
+        notes = {at for at, cell in enumerate(header) if _NOTES.fullmatch(word(cell))}
+        receivers = [
+            into.node(cell) if tidy(cell) and at not in notes else None for at, cell in enumerate(header)
+        ]
         for row in rows:
             if is_blank(row) or (row[0].startswith("#") and not into.find(row[0])):
                 continue
             sender = into.node(row[left] if left < len(row) else "")
             into.first_sender = into.first_sender or sender
             for column, cell in enumerate(row[left + 1 :]):
-                if not cell or cell.strip() in NO_LINK:
+                if not cell or cell.strip() in NO_LINK or column in notes:
                     continue
                 receiver = receivers[column] if column < len(receivers) else None
                 if receiver is None:
@@ -118,9 +123,10 @@ class _Table:
             names = ", ".join(quoted(cell) for cell in layout.header[-3:])
             self._into.doubts.append(f"the columns {names} were taken as from, to and prp")
         for line, row in self._above if not layout.header else ():
-            if len(row) > 1 and row[1] and self._into.find(row[0]):
+            numbers = sum(number_in(cell) is not None for cell in row[:10])
+            if numbers > 1 or (len(row) > 1 and row[1] and self._into.find(row[0])):
                 self.line = line
-                raise Fault("this row names a node but is not a link; it needs from, to and prp")
+                raise Fault("this row is neither a header nor a link of the form from,to,prp")
 
     def _prp(self, cell: str) -> float:
         prp = parse_prp(cell, self._percent, self._loss)

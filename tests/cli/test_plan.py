@@ -1,0 +1,130 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from typer.testing import CliRunner
+
+from mwncast_node.cli.main import app
+from mwncast_node.errors import InputError
+from mwncast_node.planning.cells import random_cell
+from mwncast_node.planning.files import load_topology, parse_topology
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+PAPER, BUILDING = EXAMPLES / "paper.csv", EXAMPLES / "building.csv"
+
+
+def run(*arguments, table=None):
+    result = CliRunner().invoke(app, list(map(str, arguments)), input=table, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def plan(*arguments, table=None):
+    return json.loads(run("plan", *arguments, "--json", table=table).stdout)
+
+
+@pytest.mark.parametrize("planner", ["optimal", "greedy"])
+def test_the_papers_example(planner):
+    result = plan(PAPER, "--planner", planner)
+    assert result["capacity"] == pytest.approx(0.6022, abs=1e-4)
+    assert (result["single_hop_capacity"], sorted(result["relays"])) == (0.4, ["r1", "r2"])
+    shares = {tuple(chosen["relays"]): chosen["share"] for chosen in result["sets"]}
+    assert shares == pytest.approx({("r1",): 0.1397, ("r2",): 0.3309, (): 0.5294}, abs=5e-4)
+    assert min(node["capacity"] for node in result["nodes"].values()) == result["capacity"]
+    assert result["nodes"]["r2"]["air_time"] == shares["r2",]
+    assert (result["limit"], result["limited_by"]) == ("air_time", ["r1", "r2", "r3"])
+
+
+def test_it_says_who_limits_and_what_one_more_channel_gives():
+    facts = run("plan", PAPER, "--channels", 1).stdout.splitlines()
+    assert facts[0].startswith("capacity            0.4000")
+    assert facts[2:4] == ["one more channel    0.6022", "limited by          r3 (no channel to relay on)"]
+    result = plan("-", table="from,to,prp\ns,a,0.9\ns,b,0.2\na,b,0.9\ns,weak,0.3\n")
+    assert (result["limit"], result["limited_by"]) == ("link", ["weak"])
+    assert result["next_channel_capacity"] == pytest.approx(0.3)
+    assert plan(PAPER, "--channels", 16)["next_channel_capacity"] is None
+
+
+def test_a_node_out_of_reach_is_named_and_makes_the_capacity_zero():
+    done = run("plan", BUILDING, "--channels", 1, "--json")
+    assert "cannot reach gate" in done.stderr
+    result = json.loads(done.stdout)
+    assert (result["capacity"], result["single_hop_capacity"], result["reachable_capacity"]) == (0, 0, 0.2)
+    assert (result["unreachable"], result["nodes"]["gate"]["capacity"]) == (["gate"], 0)
+    relayed = plan(BUILDING)
+    assert relayed["capacity"] == result["next_channel_capacity"] > relayed["single_hop_capacity"] == 0
+    far = plan("-", table="from,to,prp\ns,a,1\na,b,1\nb,c,1\n")
+    assert (far["capacity"], far["next_channel_capacity"], far["unreachable"]) == (0, 0, ["c"])
+
+
+def test_flags_override_the_file():
+    assert plan(EXAMPLES / "rough-day.toml")["channels"] == 3
+    result = plan(EXAMPLES / "rough-day.toml", "--channels", 2, "--source", "hall")
+    assert (result["channels"], result["source"]) == (2, "hall")
+
+
+def test_names_stay_text_on_the_terminal_and_in_the_picture(tmp_path):
+    table = "from,to,prp\n$\\x$,<b>東京,0.9\n$\\x$,\x1b[2J,0.2\n<b>東京,\x1b[2J,0.9\n$\\x$,far,0\n"
+    shown = run("plan", "-", "--plot", tmp_path / "plan.svg", table=table).stdout
+    assert "\\x1b[2J" in shown
+    texts = set(ElementTree.parse(tmp_path / "plan.svg").getroot().itertext())
+    assert {"$\\x$", "<b>東京", "\\x1b[2J", "unreachable"} <= texts
+
+
+def test_a_large_plan_is_cut_short_on_the_terminal_and_can_be_drawn(tmp_path):
+    cell = run("topology", "random", "--nodes", 45).stdout
+    assert "and 25 more nodes" in run("plan", "-", "--plot", tmp_path / "plan.PNG", table=cell).stdout
+    assert (tmp_path / "plan.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_random_topologies_go_to_standard_output_or_a_file(tmp_path):
+    flags = [
+        "topology",
+        "random",
+        "--nodes",
+        12,
+        "--seed",
+        3,
+        "--edge-prp",
+        0.2,
+        "--exponent",
+        4,
+        "--radius",
+        2,
+    ]
+    run(*flags, "--out", tmp_path / "cell.toml")
+    cell = random_cell(12, 3, 0.2, 4, 2)
+    assert (
+        parse_topology(run(*flags).stdout_bytes, "cell.csv") == cell == load_topology(tmp_path / "cell.toml")
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["plan", PAPER, "--channels", 0], "channels must be from 1 to 16"),
+        (["plan", PAPER, "--source", "x"], 'no node "x"'),
+        (["plan", PAPER, "--plot", "plan.txt"], "must end in"),
+        (["topology", "random", "--nodes", 10**9], "from 1 to 2000 nodes"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(InputError, match=message):
+        run(*arguments)
+
+
+def test_the_real_command_in_an_ascii_locale(tmp_path):
+    def command(text):
+        (tmp_path / "t.csv").write_text(text, encoding="utf-8")
+        ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONIOENCODING": "ascii"}
+        arguments = [sys.executable, "-m", "mwncast_node", "plan", tmp_path / "t.csv"]
+        return subprocess.run(arguments, capture_output=True, text=True, env=ascii_only)
+
+    assert "\\u6771" in command("from,to,prp\ns,東,0.5\n").stdout
+    done = command("from,to,prp\ns,a,1.5\n")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert "t.csv, line 2" in done.stderr
