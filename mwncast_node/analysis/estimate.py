@@ -5,7 +5,7 @@ allowance for its overshoot. The tests hold this to the exact chain, and to the 
 """
 
 from collections.abc import Callable
-from math import erfc, exp, expm1, log, log1p, pi, sqrt
+from math import acos, erfc, exp, expm1, log, log1p, pi, sqrt
 
 from mwncast_node.analysis.nodes import Feed, Node
 from mwncast_node.analysis.walk import divergence, doomed, exponent, overshoot
@@ -42,6 +42,26 @@ class Lag:
         """The walk's overshoot at the two barriers, in symbols."""
 
 
+def _wait_for_both(node: Node, own: Lag, upstream: Lag) -> float:
+    """The mean slots that a second hop adds to an undecoded run.
+
+    A relay's mix covers what it has not decoded too, so a run ends only when the relay and the node have
+    caught up at once. That is the corner of a wedge, which the two lags avoid by a power of the slack that
+    the wedge's angles give. The two constants and the cap on the power are fitted to long runs of a line.
+    """
+    assert node.upstream
+    tight, loose = sorted((own.slack, upstream.slack))
+    if tight <= 0:
+        return 0.0
+    first, second = node.upstream.variance, node.feed.variance
+    opposed = node.clash * sqrt(first * second)
+    between = first + second + 2 * opposed
+    spread = sqrt(first * between)
+    wedge = max(acos(min((first + opposed) / spread, 1.0)), 1e-9)
+    power = min((pi - acos(node.clash)) / wedge - 1, 2.0)
+    return float(0.65 * between / (tight * loose) * (0.15 * spread / loose) ** power)
+
+
 class Estimate:
     """One node at one speed."""
 
@@ -49,6 +69,7 @@ class Estimate:
         self.node, self.speed, self.dispersion = node, speed, dispersion
         self.own = Lag(node.feed, speed, coding, dispersion)
         self.upstream = Lag(node.upstream, speed, coding, dispersion) if node.upstream else None
+        self._wait = dispersion * _wait_for_both(node, self.own, self.upstream) if self.upstream else 0.0
 
     def loss(self, window: int, packets: int | None = None) -> float:
         """The share of packets lost, out of `packets` or of an endless stream."""
@@ -57,33 +78,29 @@ class Estimate:
         own = self.own
         room = window * own.stretch + own.margin
         share = self._through_relays(doomed, room)
+        if self._wait:
+            share *= 1 + self._wait / self._climb(window)
         if packets is None or packets > MAX_RUN:
             share += self.late(MAX_RUN / self.speed)
         return own.missed * min(share, 1.0) * (1 - window / packets if packets else 1)
 
     def run(self, window: int) -> float:
         """The mean number of packets lost together."""
-        own = self.own
-        if own.slack <= 0:
+        if self.own.slack <= 0:
             return 1.0
-        barrier = own.theta * (window * own.stretch + own.margin)
-        return max(
-            own.missed
-            * self.speed
-            * max(barrier - 1, barrier**2 / 6 * (barrier < 1.3))
-            / (own.slack * own.theta),
-            1.0,
-        )
+        return max(self.own.missed * self.speed * (self._climb(window) + self._wait), 1.0)
 
     def late(self, slots: float) -> float:
         """The chance that a packet waits longer than this to be decoded, along with all before it."""
-        own = self.own
-        if own.slack <= 0:
+        own, upstream = self.own, self.upstream
+        if own.recovery <= 0 or (upstream and upstream.recovery <= 0):
             return 1.0
-        rate = own.recovery
-        if self.upstream and self.upstream.recovery > 0:
-            rate = 1 / (1 / rate + 0.7 / self.upstream.recovery)
-        z = sqrt(2 * rate * slots)
+        time = 1 / own.recovery
+        if upstream:
+            quick, slow = sorted((time, 1 / upstream.recovery))
+            time = slow + 0.9 * quick + 2.2 * self._wait
+            slots = max(slots - 1 / self.node.feed.capacity, 0.0)
+        z = sqrt(2 * slots / time)
         return max((1 + z * z) * erfc(z / sqrt(2)) - z * sqrt(2 / pi) * exp(-z * z / 2), 0.0)
 
     def tail(self, packets: float, window: int, risk: float) -> float:
@@ -110,6 +127,12 @@ class Estimate:
             tilt *= 1.5
         return best + (2 / feed.capacity if feed.part < 0.999 or self.upstream else 0)
 
+    def _climb(self, window: int) -> float:
+        """The mean slots from having caught up to a loss."""
+        own = self.own
+        barrier = own.theta * (window * own.stretch + own.margin)
+        return max(barrier - 1, barrier**2 / 6 * (barrier < 1.3)) / (own.slack * own.theta)
+
     def _through_relays(self, chance: Callable[[float], float], room: float) -> float:
         """A chance that falls with θ·room for one queue, for the node's queue behind its relays' queue."""
         own = self.own.theta * room
@@ -118,9 +141,9 @@ class Estimate:
         other = self.upstream.theta * room
         if other <= 0:
             return 1.0
-        # The tail of the longest path through two Brownian queues, which is 0/0 where they are alike.
+        # Behind two Brownian queues of exponents a and b the lag is Exp((a + b)/2) + max(Exp(a), Exp(b)).
+        # Its tail is 0/0 where they are alike.
         if abs(other - own) < 0.01 * own:
             other = 1.01 * own
-        apart = (own + other) ** 2 * (chance(own) + chance(other))
-        both = (apart - 8 * own * other * chance((own + other) / 2)) / (own - other) ** 2
+        both = (own + other) / (other - own) * (chance(own) - chance(other)) + chance(own + other)
         return max(both, chance(own))

@@ -1,7 +1,7 @@
 """What a plan gives each node, reduced to the few numbers that the estimates need."""
 
 from collections.abc import Sequence
-from math import prod
+from math import prod, sqrt
 from typing import NamedTuple, get_args
 
 from mwncast_node.coding.window import Coding
@@ -25,6 +25,11 @@ class Feed(NamedTuple):
     def part(self) -> float:
         return self.capacity / self.prp
 
+    @property
+    def variance(self) -> float:
+        """Of the symbols that arrive, a slot."""
+        return self.capacity * (1 - self.prp)
+
 
 class Node(NamedTuple):
     feed: Feed
@@ -32,6 +37,8 @@ class Node(NamedTuple):
     """For an end receiver: what it and its relays hear between them. It can lag no less than they do."""
     weight: int = 1
     """How many nodes this one stands for."""
+    clash: float = 0.0
+    """Minus the correlation of the two feeds. Relays that are drawn to send more often also hear less."""
 
 
 def check_coding(coding: str) -> None:
@@ -46,7 +53,8 @@ def describe(topology: Topology, plan: Plan, order: Order, budget: int) -> list[
     """
     names = sorted((n for n, c in plan.capacities.items() if c > 0), key=plan.capacities.__getitem__)
     singles = max(budget // len(plan.sets), 2)
-    return [_node(topology, plan, order, names[at], size) for at, size in groups(len(names), singles)]
+    least = plan.capacity
+    return [_node(topology, plan, order, names[at], size, least) for at, size in groups(len(names), singles)]
 
 
 def groups(total: int, singles: int) -> list[tuple[int, int]]:
@@ -59,7 +67,7 @@ def groups(total: int, singles: int) -> list[tuple[int, int]]:
     return found
 
 
-def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int) -> Node:
+def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, least: float) -> Node:
     source = topology.source
     shares: dict[str, float] = {}
     for chosen in plan.sets:
@@ -76,28 +84,37 @@ def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int) 
     if not relays:
         return Node(feed, None, weight)
     cuts = [relays[:1]] if len(relays) == 1 else [relays[:1], relays]
-    upstream = min(_cut(topology, plan, order, name, cut) for cut in cuts)
-    return Node(
-        feed, upstream if upstream.capacity > capacity else upstream._replace(capacity=capacity), weight
-    )
+    upstream, covariance = min(_cut(topology, plan, order, name, cut) for cut in cuts)
+    if upstream.capacity < least:
+        upstream = _feed([(least / upstream.prp, upstream.prp)], upstream.direct, order, least)
+    clash = -covariance / sqrt(feed.variance * upstream.variance) if order == "random" else 0.0
+    return Node(feed, upstream, weight, min(max(clash, 0.0), 0.99))
 
 
-def _cut(topology: Topology, plan: Plan, order: Order, name: str, relays: Sequence[str]) -> Feed:
-    """What reaches a node and some of its relays, taken as one, from outside."""
+def _cut(
+    topology: Topology, plan: Plan, order: Order, name: str, relays: Sequence[str]
+) -> tuple[Feed, float]:
+    """What reaches a node and some of its relays, taken as one, from outside.
+
+    Also the covariance of that with what the node itself hears, in a slot whose set is drawn at random.
+    """
     source = topology.source
     misses = {relay: 1 - topology.prp(source, relay) for relay in relays}
-    links, direct = [], 0.0
+    links, direct, own, both = [], 0.0, 0.0, 0.0
     for chosen in plan.sets:
         missed = prod(miss for relay, miss in misses.items() if relay not in chosen.relays)
         sender = chosen.listens.get(name, source)
-        if name not in chosen.relays and sender not in misses:
-            if sender == source:
-                missed *= 1 - topology.prp(source, name)
-            else:
-                links.append((chosen.share, topology.prp(sender, name)))
+        prp = 0.0 if name in chosen.relays else topology.prp(sender, name)
+        own += chosen.share * prp
+        both += chosen.share * prp * (1 - missed if sender in misses else 1)
+        if sender == source:
+            missed *= 1 - prp
+        elif sender not in misses:
+            links.append((chosen.share, prp))
         links.append((chosen.share, 1 - missed))
         direct += chosen.share * (1 - missed)
-    return _feed(links, direct, order, min(sum(share * prp for share, prp in links), 1.0))
+    capacity = min(sum(share * prp for share, prp in links), 1.0)
+    return _feed(links, direct, order, capacity), both - own * capacity
 
 
 def _feed(links: Sequence[tuple[float, float]], direct: float, order: Order, capacity: float) -> Feed:

@@ -22,7 +22,7 @@ from mwncast_node.planning.planner import make_plan
 from mwncast_node.planning.schedule import Order
 
 DRAIN = 20_000
-_STRETCH = 512
+_STRETCH = 2048
 
 MAX_UNDECODED = 8192
 """ANC takes no packet in while a receiver has this many undecoded, which keeps it within the decoder."""
@@ -76,7 +76,9 @@ def simulate_rlnc(
 
     def births(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         blocks = numbers // block
-        return np.take(np.array(starts[blocks[0] : blocks[-1] + 1], np.int64), blocks - blocks[0])
+        recent = np.array(starts[blocks[0] : blocks[-1] + 1], np.int64)
+        born: NDArray[np.int64] = recent[blocks - blocks[0]]
+        return born
 
     tallies = {name: Tally(births) for name in topology.receivers}
     nodes = list(enumerate(tallies.values()))

@@ -38,13 +38,16 @@ Progress = Callable[[int], None]
 """Told how many more slots are done."""
 
 
-def unmodelled(topology: Topology) -> list[str]:
-    """What this topology asks for that the simulator leaves out."""
+def unmodelled(topology: Topology, seconds: float) -> list[str]:
+    """What this topology asks for that a simulation of this length leaves out."""
     conditions = topology.conditions
     notes = []
     if conditions.delay or conditions.jitter:
         notes.append("delay and jitter are not modelled: a frame arrives in its slot or never")
-    if conditions.changes or conditions.deaths or conditions.joins:
+    times = [*(c.at for c in conditions.changes), *conditions.deaths.values(), *conditions.joins.values()]
+    if late := sum(time >= seconds for time in times):
+        notes.append(f"the run ends at {seconds:.3g} s, before {late} of the {len(times)} timed events")
+    if times:
         notes.append(
             "replanning is not modelled: the plan stays through timed events, "
             "and what a node misses while it is absent counts as lost"

@@ -1,8 +1,10 @@
 """What a simulated node decoded and when, checked against what was sent."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +43,7 @@ class NodeResult:
     """Lost packets out of those lost or decoded. What is still pending at the end counts as neither."""
     delay_mean: float | None
     """Slots from a packet's coming in to its release in order. None if no packet was released."""
+    delay_p99: int | None
     delay_max: int | None
     operations: int
     """Payloads multiplied and added in decoding: one field operation for each of their bytes."""
@@ -108,7 +111,7 @@ class Tally:
         """The slot in which each of `runs` was released. Both wait here to be settled in bulk."""
         self.runs: list[tuple[int, bytes]] = []
         self._births = births
-        self._released = self._delay_sum = self._delay_max = 0
+        self._delays: Counter[int] = Counter()
 
     def release(self, slot: int) -> None:
         for run in self.decoder.take():
@@ -123,24 +126,24 @@ class Tally:
         numbers = np.repeat(np.array(firsts) - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
         if b"".join(packets) != contents(numbers):
             raise MwncastError("a decoded packet differs from the one sent: run `mwncast doctor`")
-        delays = np.repeat(self.slots, counts) - self._births(numbers)
-        self._released += len(delays)
-        self._delay_sum += int(delays.sum())
-        self._delay_max = max(self._delay_max, int(delays.max()))
+        delays, times = np.unique(np.repeat(self.slots, counts) - self._births(numbers), return_counts=True)
+        self._delays.update(dict(zip(delays.tolist(), times.tolist(), strict=True)))
         self.slots.clear()
         self.runs.clear()
 
     def result(self, capacity: float, slots: int) -> NodeResult:
         self.settle()
-        decoder = self.decoder
+        decoder, released, delays = self.decoder, self._delays.total(), sorted(self._delays)
+        within = zip(delays, accumulate(self._delays[delay] for delay in delays), strict=True)
         return NodeResult(
             capacity=capacity,
             decoded=decoder.decoded,
             lost=decoder.lost,
             throughput=decoder.decoded / slots,
             loss=decoder.lost / max(1, decoder.lost + decoder.decoded),
-            delay_mean=self._delay_sum / self._released if self._released else None,
-            delay_max=self._delay_max if self._released else None,
+            delay_mean=sum(delay * n for delay, n in self._delays.items()) / released if released else None,
+            delay_p99=next((delay for delay, count in within if count >= 0.99 * released), None),
+            delay_max=max(delays, default=None),
             operations=decoder.operations,
             coefficient_operations=decoder.coefficient_operations,
         )

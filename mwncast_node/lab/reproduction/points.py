@@ -1,0 +1,160 @@
+"""One point of a figure: what to run, and what came out."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache
+from statistics import fmean
+from typing import Literal
+
+from mwncast_node.analysis.exact import WIDEST_SOLVED, exact_loss
+from mwncast_node.analysis.paper import paper_cost, paper_delay, paper_loss
+from mwncast_node.lab.baselines import simulate_anc, simulate_rlnc
+from mwncast_node.lab.simulator import simulate
+from mwncast_node.lab.tally import Result
+from mwncast_node.planning.cells import random_cell
+from mwncast_node.planning.model import Plan, Planner, Topology
+from mwncast_node.planning.planner import make_plan
+from mwncast_node.planning.schedule import Order
+
+LOSS_LIMIT = 1e-3
+"""What the paper counts as reliable."""
+LINK_PRP = 0.7
+"""The paper's lone receiver."""
+LOAD_STEP = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The defaults are the paper's choices. MWNCast's window or load may be left to follow the loss limit."""
+
+    scheme: Literal["mwncast", "rlnc", "anc", "plan"] = "mwncast"
+    """`plan` simulates nothing."""
+    nodes: int
+    """Receivers in a random cell. 1 stands for the lone link."""
+    seed: int
+    channels: int = 1
+    planner: Planner = "greedy"
+    schedule: Order = "random"
+    window: int | None = None
+    """RLNC's block."""
+    load: float | None = None
+    slots: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point(Setup):
+    """A setup with its window and load filled in, and its outcome. `worst` is the worst node."""
+
+    capacity: float
+    speed: float | None = None
+    throughput: float | None = None
+    lost: int | None = None
+    loss: float | None = None
+    worst_loss: float | None = None
+    delay_mean: float | None = None
+    worst_delay_mean: float | None = None
+    operations: float | None = None
+    """Payloads multiplied and added, for each decoded packet."""
+    field_operations: float | None = None
+    """Those and the multiplications of coefficients: the paper's count, in which a payload is one element."""
+    loss_paper: float | None = None
+    """Like `loss_exact`, the mean over the nodes' equivalent channels."""
+    loss_exact: float | None = None
+    delay_paper: float | None = None
+    """Like `cost_paper`, for the weakest equivalent channel."""
+    cost_paper: float | None = None
+
+
+def measure(setup: Setup) -> Point:
+    topology, plan = _network(setup.nodes, setup.seed, setup.channels, setup.planner)
+    point = Point(**vars(setup), capacity=plan.capacity)
+    if setup.scheme == "plan":
+        return point
+    if setup.scheme == "anc":
+        speed = _speed(plan, setup.load or 1.0)
+        result = simulate_anc(topology, speed=speed, slots=setup.slots, seed=setup.seed)
+        return _with_result(replace(point, speed=float(speed)), result)
+    if setup.scheme == "rlnc":
+        assert setup.window
+        result = simulate_rlnc(
+            topology, plan, block=setup.window, order=setup.schedule, slots=setup.slots, seed=setup.seed
+        )
+        return _with_result(point, result)
+    if setup.load is None:
+        return _fastest(topology, plan, point)
+    return _mwncast(topology, plan, point, setup.window or _narrowest(plan, setup.load), setup.load)
+
+
+@lru_cache(maxsize=16)
+def _network(nodes: int, seed: int, channels: int, planner: Planner) -> tuple[Topology, Plan]:
+    topology = random_cell(nodes, seed) if nodes > 1 else Topology("s", ("r",), {("s", "r"): LINK_PRP})
+    return topology, make_plan(topology, channels, planner)
+
+
+def _speed(plan: Plan, load: float) -> Fraction:
+    return Fraction(load * plan.capacity).limit_denominator(1000)
+
+
+def _mean_exact_loss(plan: Plan, speed: Fraction, window: int) -> float:
+    """Strong nodes, which are most, add nothing that would show, so their chains are not solved."""
+    capacities = sorted(plan.capacities.values())
+    total = 0.0
+    for capacity in capacities:
+        loss = exact_loss(capacity, speed, window)
+        total += loss
+        if loss * len(capacities) <= 1e-3 * total:
+            break
+    return total / len(capacities)
+
+
+def _narrowest(plan: Plan, load: float) -> int:
+    """The window that keeps the weakest equivalent channel within the loss limit."""
+    speed, windows = _speed(plan, load), range(1, WIDEST_SOLVED)
+    return 1 + bisect_left(windows, True, key=lambda w: exact_loss(plan.capacity, speed, w) <= LOSS_LIMIT)
+
+
+def _fastest(topology: Topology, plan: Plan, point: Point) -> Point:
+    """Start at the highest load that the exact chain allows, and slow down until the simulation agrees."""
+    window = point.window
+    assert window
+    loads = [round(step * LOAD_STEP, 3) for step in range(round(1 / LOAD_STEP), 0, -1)]
+    first = bisect_left(
+        loads, True, key=lambda load: _mean_exact_loss(plan, _speed(plan, load), window) <= LOSS_LIMIT
+    )
+    for load in loads[first::2]:
+        point = _mwncast(topology, plan, point, window, load)
+        if (point.loss or 0.0) <= LOSS_LIMIT:
+            break
+    return point
+
+
+def _mwncast(topology: Topology, plan: Plan, point: Point, window: int, load: float) -> Point:
+    speed = _speed(plan, load)
+    result = simulate(
+        topology, plan, window=window, speed=speed, order=point.schedule, slots=point.slots, seed=point.seed
+    )
+    return replace(
+        _with_result(point, result),
+        window=window,
+        load=load,
+        speed=float(speed),
+        loss_paper=fmean(paper_loss(capacity, float(speed), window) for capacity in plan.capacities.values()),
+        loss_exact=_mean_exact_loss(plan, speed, window),
+        delay_paper=paper_delay(plan.capacity, float(speed)),
+        cost_paper=paper_cost(plan.capacity, float(speed), window),
+    )
+
+
+def _with_result(point: Point, result: Result) -> Point:
+    return replace(
+        point,
+        throughput=result.throughput,
+        lost=sum(node.lost for node in result.reached),
+        loss=result.loss,
+        worst_loss=result.worst_loss,
+        delay_mean=result.delay_mean,
+        worst_delay_mean=result.worst_delay_mean,
+        operations=result.operations_per_packet,
+        field_operations=result.operations_per_packet + result.coefficient_operations_per_packet,
+    )
