@@ -13,6 +13,7 @@ local MAX_DEPTH = 6
 local PHASES = { [0] = "gathering", "sending", "idle", "ended", "aborted" }
 local STATES = { [0] = "receiving", "done", "failed", "relaying" }
 local KINDS = { [0] = "files", "pipe", "datagrams" }
+local PROBING = { [0] = "never", "sometimes", "eagerly" }
 
 local OFFER = {
     { "kind", "word", KINDS }, { "size", "number" }, { "manifest", "number" }, { "payload", "number" },
@@ -31,6 +32,7 @@ local BODIES = {
         { "head", "number" }, { "floor", "number" }, { "window", "word" }, { "speed_ppm", "word" },
         { "slot_rate", "word" }, { "report_ms", "word" }, { "relays", "word" }, { "welcomed", "ids" },
         { "confirmed", "ids" }, { "called", "ids" }, { "dismissed", "ids" }, { "reason", "text" },
+        { "probing", "word", PROBING },
     },
     {
         name = "plan", summary = { "epoch", "index", "count" },

@@ -1,0 +1,102 @@
+"""Installs the last commit in each way that a user might, and runs the demo outside the checkout.
+
+One fresh environment serves all four ways. The wheel goes first and brings only the declared dependencies,
+so one that is missing from pyproject.toml shows.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from pathlib import Path
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+PATIENCE = 1200
+DATA = (".py", ".pyi", ".typed", ".j2", ".csv")
+"""Endings of the package's files that must be in the wheel."""
+
+
+def run(*command: object, folder: Path, **variables: str) -> str:
+    inherited = {
+        name: value for name, value in os.environ.items() if not name.startswith(("MWNCAST_", "PYTHON"))
+    }
+    words = [str(word) for word in command]
+    done = subprocess.run(
+        words, cwd=folder, env=inherited | variables, capture_output=True, text=True, timeout=PATIENCE
+    )
+    if done.returncode:
+        sys.exit(f"{done.stdout}{done.stderr}\n{' '.join(words)} exited {done.returncode}")
+    return done.stdout
+
+
+def build(clone: Path, into: Path) -> tuple[Path, Path]:
+    """The wheel is built from the sdist, so a file that the sdist lacks is missed here."""
+    run(sys.executable, "-m", "build", "--outdir", into, folder=clone)
+    [sdist], [wheel] = into.glob("*.tar.gz"), into.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        packed = set(archive.namelist())
+    wanted = {
+        name for name in run("git", "ls-files", "mwncast_node", folder=clone).split() if name.endswith(DATA)
+    }
+    if "-abi3-" not in wheel.name or not any(".abi3." in name for name in packed):
+        sys.exit(f"{wheel.name} has no C core for the stable ABI")
+    if missing := wanted - packed:
+        sys.exit(f"{wheel.name} lacks {', '.join(sorted(missing))}")
+    if strays := {name for name in packed if not name.startswith(("mwncast_node/", "mwncast-"))}:
+        sys.exit(f"{wheel.name} would also install {', '.join(sorted(strays))}")
+    return sdist, wheel
+
+
+def try_out(programs: Path, folder: Path, backend: str, *demo: object) -> None:
+    question = "import mwncast_node.coding as c; print(c.BACKEND, c.__file__)"
+    found, place = run(programs / "python", "-c", question, folder=folder).strip().split(maxsplit=1)
+    if found != backend or not Path(place).is_relative_to(programs.parent):
+        sys.exit(f"expected the {backend} codec in {programs.parent}, and found the {found} one in {place}")
+    result = json.loads(run(programs / "mwncast", "demo", "--json", *demo, folder=folder))
+    if not (result["ok"] and len(result["runs"]) == 2):
+        sys.exit(f"the demo did not finish both runs: {result}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", default=sys.executable, help="the interpreter to install into")
+    python = parser.parse_args().python
+    with tempfile.TemporaryDirectory(prefix="mwncast-packaging-") as scratch:
+        root = Path(scratch).resolve()
+        clone, programs, elsewhere = root / "clone", root / "venv" / "bin", root / "elsewhere"
+        elsewhere.mkdir()
+        run("git", "clone", "--quiet", CHECKOUT, clone, folder=root)
+        sdist, wheel = build(clone, root / "dist")
+        run(python, "-m", "venv", programs.parent, folder=root)
+        pip = (programs / "python", "-m", "pip")
+        # A cached wheel would stand in for the build that is being checked.
+        again = ("--force-reinstall", "--no-deps", "--no-cache-dir")
+        ways = [
+            (wheel.name, ("--no-compile", wheel), {}, "native", ("--out", "reports")),
+            (sdist.name, (*again, sdist), {}, "native", ()),
+            ("git+file://", (*again, f"git+{clone.as_uri()}"), {}, "native", ()),
+            ("no compiler", (*again, sdist), {"CC": str(root / "no-compiler")}, "portable", ()),
+        ]
+        for name, arguments, variables, backend, demo in ways:
+            started = time.monotonic()
+            run(*pip, "install", *arguments, folder=root, **variables)
+            try_out(programs, elsewhere, backend, *demo)
+            print(f"ok  {name}: {backend} codec, {time.monotonic() - started:.0f} s", flush=True)
+            if name == wheel.name:
+                run(*pip, "check", folder=root)
+                run(programs / "mwncast", "doctor", folder=elsewhere)
+                run(
+                    programs / "mwncast",
+                    "plan",
+                    clone / "examples/paper.csv",
+                    "--plot=plan.png",
+                    folder=elsewhere,
+                )
+
+
+if __name__ == "__main__":
+    main()
