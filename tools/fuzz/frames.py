@@ -1,0 +1,46 @@
+"""Any bytes as a datagram, and as a broadcast plan: each is dropped and counted, or is a sound value."""
+
+import zlib
+from collections import Counter
+
+from mwncast_node.protocol import timetable
+from mwncast_node.protocol.frames import PlanPart, SealedFrame, pack, parse
+from mwncast_node.protocol.sealing import Seal
+from mwncast_node.protocol.wire import Wire
+from tools.fuzz.machines import Ambush
+from tools.fuzz.wild import Choices
+
+MAX_LENGTH = 1472
+KEY = bytes(32)
+
+
+def seeds() -> list[bytes]:
+    """Some of each kind of frame from a real transfer, bare and sealed, and its plan unpacked."""
+    ambush = Ambush(Choices(b""))
+    ambush.wait(1)
+    frames = [frame for heard in ambush.heard.values() for frame in heard]
+    stranger = Seal(bytes(range(32)), bytes(12))
+    plans = [zlib.decompress(frame.body.data) for frame in ambush.heard[PlanPart]]
+    return [*map(pack, frames), *(stranger.seal(1, pack(frame)[:40]) for frame in frames), *plans]
+
+
+def run(data: bytes) -> None:
+    drops: Counter[str] = Counter()
+    frames = parse([data], drops)
+    assert len(frames) + drops.total() == 1
+    for frame in frames:
+        if not isinstance(frame, SealedFrame):
+            assert parse([pack(frame)], drops) == [frame]
+    # A bad neighbour in a batch, or the kind of buffer, must not change what a datagram means.
+    assert parse([b"\x90", memoryview(data), data[:-1]], drops)[: len(frames)] == frames
+
+    channel = getattr(frames[0], "channel", 0) if frames else 0
+    sealed = Seal(KEY, bytes(12)).seal(1, data)
+    keyed = Wire(drops, Seal(KEY, b"other sender"))
+    assert keyed.read(channel, [data]) == []
+    assert keyed.read(channel, [sealed, sealed]) == Wire(drops).read(channel, [data])
+
+    for plan in (data, zlib.compress(data, 0)[:-4]):
+        rota = timetable.Rota(1, "r1")
+        if rota.hear(PlanPart(1, 0, 1, 0, 1, plan)):
+            assert all(rota.at(rota.start + slot).channel < rota.channels for slot in range(8))

@@ -1,0 +1,157 @@
+"""Well-formed frames with wild values, thrown at a source, relays and a receiver in mid-transfer.
+
+Whoever can send such frames can spoil a transfer. But no node may raise, hang or swell, and all must end.
+"""
+
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from random import Random
+from typing import Any
+
+import msgpack
+import msgspec
+
+from mwncast_node.protocol import timetable
+from mwncast_node.protocol.frames import PLAN_PART_SIZE, ControlFrame, Frame, PlanPart, SymbolFrame
+from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.ports import Kind, Offer
+from mwncast_node.protocol.supply import LiveSupply, PipeSupply
+from mwncast_node.ranges import RangeSet
+from tests.scenario import PAPER, Scenario, content, star
+from tools.fuzz.wild import Choices, bend
+
+MAX_LENGTH = 2048
+DATA = content(30_000)
+RATE = 1e6
+TIMEOUT = 1.5
+ENDS_WITHIN = 60.0
+"""Virtual seconds after the last wild frame."""
+BUDGET = 1e6
+"""Bytes sent at which an input is cut short: a node that claims a hopeless link is sent a great many."""
+PAUSES = (*[0] * 10, 0.001, 0.002, 0.004, 0.01, 0.03, 0.1)
+CONTENTS = ("file", "file", "one-way", "pipe", "live", "datagrams")
+
+
+class Tally:
+    """A store that only counts, since an offer may be of any size."""
+
+    backlog = 0
+
+    def __init__(self, offer: Offer) -> None:
+        self.held, self._size = RangeSet(), offer.size
+
+    def write(self, offset: int, data: bytes) -> None:
+        self.held.add(offset, min(offset + len(data), self._size))
+
+    def poll(self) -> bool:
+        return self.held.total == self._size
+
+    def close(self) -> None:
+        pass
+
+
+class Ambush:
+    """A transfer in virtual time, and an outsider who hears all of it."""
+
+    def __init__(self, choices: Choices) -> None:
+        self._choices = choices
+        self.heard: dict[type, deque[Frame]] = {}
+        self._known = [0, len(DATA)]
+        what, topology = choices.pick(CONTENTS), choices.pick((PAPER, PAPER, star(0.9)))
+        told, paced, coding, keep = (choices.below(2) for _ in range(4))
+        self.scenario = scenario = Scenario(topology)
+        stream = what not in ("file", "one-way")
+        for name in topology.receivers:
+            store = False if name == "r1" else Tally
+            relay = name in ("r1", "r2")
+            scenario.node(
+                name, relay, stream, store=store, timeout=TIMEOUT, keep=keep and not relay, trace=relay
+            )
+        supply: Any = DATA
+        if stream:
+            kind = Kind.DATAGRAMS if what == "datagrams" else Kind.PIPE
+            supply = PipeSupply() if what == "pipe" else LiveSupply(kind, 0.2)
+            for at in range(10):
+                scenario.feed(supply, 0.05 * at, DATA[3000 * at : 3000 * (at + 1)])
+            scenario.feed(supply, 0.6)
+        options: dict[str, Any] = {"rate": RATE if paced or what == "one-way" else None}
+        if what == "one-way":
+            options |= {"topology": topology, "feedback": False}
+        else:
+            options |= {"topology": topology} if told else {"expect": len(topology.receivers)}
+        self.source = scenario.source(
+            supply, timeout=TIMEOUT, coding=("dense", "systematic")[coding], **options
+        )
+        for station in scenario.network.stations.values():
+            station.wire.write = partial(self._overhear, station.wire.write)
+
+    @property
+    def running(self) -> bool:
+        network = self.scenario.network
+        return bool(network.stations) and network.sent.total() < BUDGET
+
+    def wait(self, seconds: float) -> None:
+        network = self.scenario.network
+        until = network.now + seconds
+        network.run(until, done=lambda: not self.running)
+        if self.running:
+            network.now = until
+
+    def strike(self) -> None:
+        choices, network = self._choices, self.scenario.network
+        self.wait(choices.pick(PAUSES))
+        if not self.heard:
+            return
+        frame = choices.pick(self.heard[choices.pick(list(self.heard))])
+        datagrams = [msgpack.packb(row) for row in self._forge(frame)]
+        spared, arrival = choices.below(16), Arrival(overrun=choices.below(8) == 7)
+        for at, (label, station) in enumerate(list(network.stations.items())):
+            for channel in () if spared >> at & 1 else station.machine.channels():
+                # Past the emulator, which would only drop some.
+                if frames := station.wire.read(channel, datagrams):
+                    station.machine.receive(frames, network.now, arrival)
+                    network.turn(label)
+                    station.machine.progress()
+                if station.machine.result:
+                    break
+
+    def _overhear(self, write: Any, frames: list[Frame]) -> Any:
+        for frame in frames:
+            kind = SymbolFrame if isinstance(frame, SymbolFrame) else type(frame.body)
+            self.heard.setdefault(kind, deque(maxlen=8)).appendleft(frame)
+            self._known += [frame.sender] * (frame.sender not in self._known)
+        return write(frames)
+
+    def _forge(self, frame: Frame) -> Iterator[Any]:
+        choices, known = self._choices, [*self._known, frame.slot]
+        if isinstance(frame, ControlFrame):
+            # A frame that is not newer than the real ones is mostly ignored.
+            body, ahead = frame.body, choices.pick((1, 1, 0, 1000))
+            if hasattr(body, "number"):
+                body = msgspec.structs.replace(body, number=body.number + ahead)
+            if isinstance(body, PlanPart) and ahead and (plan := timetable.join([body.data])):
+                data = zlib.compress(msgpack.packb(bend(plan, choices, known)))[:PLAN_PART_SIZE]
+                body = msgspec.structs.replace(body, epoch=body.epoch + ahead, data=data)
+            frame = msgspec.structs.replace(frame, serial=frame.serial + ahead, body=body)
+        for _ in range(choices.pick((1, 1, 1, 2, 3))):
+            yield bend(frame, choices, known)
+
+
+def seeds() -> list[bytes]:
+    draw = Random(0)
+    return [draw.randbytes(draw.randrange(8, MAX_LENGTH)) for _ in range(64)]
+
+
+def run(data: bytes) -> None:
+    choices = Choices(data)
+    ambush = Ambush(choices)
+    ambush.wait(choices.pick((0.001, 0.05, 0.15, 0.3)))
+    # Waiting for the end takes most of the time, so most inputs do not.
+    to_the_end = choices.below(4) == 0
+    while choices.left and ambush.running:
+        ambush.strike()
+    ambush.wait(ENDS_WITHIN if to_the_end else 0.05)
+    assert not (to_the_end and ambush.running), f"never ended: {list(ambush.scenario.network.stations)}"
+    ambush.source.measured()
