@@ -41,6 +41,9 @@ Rate = Annotated[
     o.flag("--rate", "Bits a second on each channel, or auto. [default: by the number of nodes]", "RATE"),
 ]
 NoTrace = Annotated[bool, typer.Option("--no-trace", help="Save the CPU that delay and backlog charts cost.")]
+AllRelays = Annotated[
+    bool, typer.Option("--all-relays", help="Run every node that may relay as a relay, not only the plan's.")
+]
 
 
 class EngineChoice(StrEnum):
@@ -75,6 +78,7 @@ def run(
     ] = False,
     no_trace: NoTrace = False,
     receive_buffer: o.ReceiveBuffer = None,
+    all_relays: AllRelays = False,
     seed: o.Seed = 0,
     quiet: o.Quiet = False,
     as_json: o.JsonFlag = False,
@@ -96,7 +100,9 @@ def run(
         raise InputError("--image goes with --engine docker")
     if any(str(path) == "-" or str(path).startswith("udp:/") for path in paths):
         raise InputError("the testbed sends files and folders, not streams")
-    setup = _setup(load_topology(topology, source), rate, seed, not no_trace, flags, receive_buffer)
+    setup = _setup(
+        load_topology(topology, source), rate, seed, not no_trace, all_relays, flags, receive_buffer
+    )
     with stopping_on_signals() as stop, Board(quiet) as board:
         docker = partial(DockerEngine, image=image or IMAGE)
         outcome = run_testbed(
@@ -122,6 +128,7 @@ def compose(
     topology: TopologyFile,
     source: SourceName = None,
     no_trace: NoTrace = False,
+    all_relays: AllRelays = False,
     seed: o.Seed = 0,
     rate: Rate = None,
     **flags: Any,
@@ -131,7 +138,8 @@ def compose(
     from mwncast_node.planning.files import load_topology
 
     typer.echo(
-        compose_file(_setup(load_topology(topology, source), rate, seed, not no_trace, flags)), nl=False
+        compose_file(_setup(load_topology(topology, source), rate, seed, not no_trace, all_relays, flags)),
+        nl=False,
     )
 
 
@@ -141,6 +149,7 @@ def conduct(
     pieces: list[str],
     send: Annotated[str, typer.Option(envvar="TESTBED_SEND")] = "",
     overwrite: Annotated[bool, typer.Option(envvar="TESTBED_OVERWRITE")] = False,
+    all_relays: AllRelays = False,
     seed: o.Seed = 0,
     rate: Rate = None,
     **flags: Any,
@@ -162,8 +171,10 @@ def conduct(
         tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
         Board() as board,
     ):
-        setup = _setup(parse_topology("".join(pieces).encode(), "topology.toml"), rate, seed, True, flags)
-        switchboard.await_agents(setup.cast().nodes, stop)
+        setup = _setup(
+            parse_topology("".join(pieces).encode(), "topology.toml"), rate, seed, True, all_relays, flags
+        )
+        switchboard.await_agents(setup.cast.nodes, stop)
         outcome = run_testbed(
             setup,
             [conductor.what_to_send(send, Path(folder))],
@@ -193,6 +204,7 @@ def _setup(
     rate: str | None,
     seed: int,
     trace: bool,
+    all_relays: bool,
     flags: Mapping[str, Any],
     receive_buffer: int | None = None,
 ) -> "Setup":
@@ -209,6 +221,7 @@ def _setup(
         listener_flags=[_spelled("receive_buffer", receive_buffer)] if receive_buffer else [],
         seed=seed,
         trace=trace,
+        all_relays=all_relays,
     )
 
 

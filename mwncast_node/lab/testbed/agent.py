@@ -18,7 +18,7 @@ from subprocess import DEVNULL, PIPE, Popen
 from typing import IO
 
 from mwncast_node.errors import TransferError
-from mwncast_node.lab.testbed.cast import MWNCAST
+from mwncast_node.lab.testbed import MWNCAST
 from mwncast_node.text import printable
 
 SHARED = Path("/data/run")

@@ -1,20 +1,19 @@
 """Who takes part in a run: each node's role, its folder, the tables that it reads and its command line."""
 
 import re
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from hashlib import sha256
 from pathlib import PurePath
 from typing import Literal
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.model import Conditions, Topology
-from mwncast_node.text import printable
+from mwncast_node.planning.model import Conditions, Planner, Topology
+from mwncast_node.planning.planner import make_plan
 
 Role = Literal["source", "relay", "receiver"]
 
-MWNCAST = (sys.executable, "-P", "-m", "mwncast_node")
 REPORT_HTML = "report.html"
 REPORT_JSON = "report.json"
 LOGS = "logs"
@@ -24,7 +23,11 @@ PLANNED = "planned.toml"
 CONDUCTOR = "testbed"
 """The Compose service that is not a node."""
 
+MAX_NODES = 256
 MAX_FOLDER_BYTES = 200
+PLANNING_TIME = 10.0
+FAIR_WAY_UP = 0.15
+"""The chance that one report reaches the source."""
 
 
 @dataclass(frozen=True)
@@ -47,39 +50,43 @@ class Node:
 
 
 class Cast:
-    def __init__(self, topology: Topology) -> None:
+    """`opening` is what the source is told: the nodes that are there at the start, and nothing of the future."""
+
+    def __init__(self, topology: Topology, channels: int, planner: Planner, all_relays: bool = False) -> None:
         names, conditions = (topology.source, *topology.receivers), topology.conditions
-        for name in names:
-            if "\0" in name:
-                raise InputError(f"a node's name cannot hold a NUL byte: {printable(name)}")
+        if len(names) > MAX_NODES:
+            raise InputError(f"the testbed runs at most {MAX_NODES} nodes: `mwncast simulate` takes more")
         if topology.source in conditions.joins:
             raise InputError("the source cannot join late: times count from its first data slot")
         if all(name in conditions.joins for name in topology.receivers):
             raise InputError("the testbed needs a receiver that is there from the start")
         self.topology = topology
+        self.opening = _opening(topology)
+        self.plan = make_plan(self.opening, channels, planner, PLANNING_TIME)
+        relays = set(topology.receivers) - topology.no_relay
+        # A spare relay costs every node CPU, and is of use only if the network changes.
+        if not (all_relays or conditions.changes or conditions.deaths or conditions.joins):
+            relays = _with_couriers(topology, self.plan.relays)
+            self.opening = replace(self.opening, no_relay=frozenset(topology.receivers) - relays)
+        roles: dict[str, Role] = {topology.source: "source", **dict.fromkeys(relays, "relay")}
         self.nodes = [
-            Node(name, _role(topology, name), label, conditions.joins.get(name), conditions.deaths.get(name))
+            Node(
+                name,
+                roles.get(name, "receiver"),
+                label,
+                conditions.joins.get(name),
+                conditions.deaths.get(name),
+            )
             for name, label in zip(names, _labels(names), strict=True)
         ]
         self.source, *self.listeners = self.nodes
-
-    def opening(self) -> Topology:
-        """What the source is told: the links among the nodes that are there at the start, and no future."""
-        topology, late = self.topology, self.topology.conditions.joins.keys()
-        return replace(
-            topology,
-            receivers=tuple(name for name in topology.receivers if name not in late),
-            links={link: prp for link, prp in topology.links.items() if late.isdisjoint(link)},
-            no_relay=frozenset(topology.no_relay - late),
-            conditions=Conditions(),
-        )
 
     def tables(self) -> dict[str, Topology]:
         """Every topology file that some node reads, by file name."""
         late = {
             node.table: _seen_from(self.topology, node.joins) for node in self.nodes if node.joins is not None
         }
-        return {EMULATED: self.topology, PLANNED: self.opening()} | late
+        return {EMULATED: self.topology, PLANNED: self.opening} | late
 
 
 def arguments(
@@ -115,19 +122,32 @@ def _labels(names: Sequence[str]) -> list[str]:
     ]
 
 
-def _role(topology: Topology, name: str) -> Role:
-    """A node runs as a relay if it may, and if there is someone whom it could help in either direction."""
-    source, prp = topology.source, topology.prp
-    if name == source:
-        return "source"
-    if name in topology.no_relay:
-        return "receiver"
-    helps = any(
-        prp(source, other) < min(prp(source, name), prp(name, other))
-        or prp(other, source) < min(prp(other, name), prp(name, source))
-        for other in topology.receivers
+def _opening(topology: Topology) -> Topology:
+    late = topology.conditions.joins.keys()
+    return replace(
+        topology,
+        receivers=tuple(name for name in topology.receivers if name not in late),
+        links={link: prp for link, prp in topology.links.items() if late.isdisjoint(link)},
+        no_relay=frozenset(topology.no_relay - late),
+        conditions=Conditions(),
     )
-    return "relay" if helps or topology.conditions.changes else "receiver"
+
+
+def _with_couriers(topology: Topology, planned: Iterable[str]) -> set[str]:
+    """A plan looks only at the way down. Add a relay wherever a node's reports would have no fair way up."""
+    source, prp, relays = topology.source, topology.prp, set(planned)
+
+    def way_up(name: str, relay: str) -> float:
+        # A node reports only through a relay that it hears.
+        return prp(name, relay) * prp(relay, source) if prp(relay, name) and prp(source, relay) else 0.0
+
+    allowed = [name for name in topology.receivers if name not in topology.no_relay]
+    for name in topology.receivers:
+        present = max([prp(name, source), *(way_up(name, relay) for relay in relays)])
+        best = max(allowed, key=partial(way_up, name), default=None)
+        if present < FAIR_WAY_UP and best and way_up(name, best) > 2 * present:
+            relays.add(best)
+    return relays
 
 
 def _seen_from(topology: Topology, start: float) -> Topology:

@@ -20,8 +20,8 @@ PIECE = 30_000
 
 
 def compose_file(setup: Setup) -> str:
-    cast = setup.cast()
-    source_flags, listener_flags = setup.flags(setup.plan(cast))
+    cast = setup.cast
+    source_flags, listener_flags = setup.flags()
     services = {}
     for node in cast.nodes:
         flags = [f"--interface={INTERFACE}", *(source_flags if node is cast.source else listener_flags)]
@@ -40,7 +40,7 @@ def compose_file(setup: Setup) -> str:
         conductor=conductor,
         conductor_service=CONDUCTOR,
         services=services,
-        flags=[*setup.source_flags, f"--seed={setup.seed}"],
+        flags=[*setup.source_flags, f"--seed={setup.seed}", *(["--all-relays"] if setup.all_relays else [])],
         topology=[text[at : at + PIECE] for at in range(0, len(text), PIECE)],
     )
 

@@ -20,7 +20,6 @@ from mwncast_node.text import listing, si
 
 def judge(
     cast: Cast,
-    plan: Plan,
     options: SendOptions,
     original: Original,
     watches: Sequence[Watch],
@@ -30,7 +29,7 @@ def judge(
     seed: int,
 ) -> Outcome:
     source, *listeners = watches
-    sent, topology = source.result, cast.topology
+    sent, topology, plan = source.result, cast.topology, cast.plan
     nodes = {w.node.name: _listener(w, sent, plan, original, copy_of(w.node)) for w in listeners}
     sender = _node(source, ok=bool(sent.get("ok")))
     sender.sha256 = original.digest

@@ -11,7 +11,8 @@ from contextlib import ExitStack
 from subprocess import DEVNULL, Popen
 from typing import IO
 
-from mwncast_node.lab.testbed.cast import MWNCAST, Node, arguments
+from mwncast_node.lab.testbed import MWNCAST
+from mwncast_node.lab.testbed.cast import Node, arguments
 from mwncast_node.lab.testbed.engine import Stage
 
 # Any other MWNCAST_ variable is a flag's, and one meant for a real network would send a node onto it.

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from mwncast_node.errors import InputError, TransferError
@@ -18,12 +19,8 @@ from mwncast_node.lab.testbed.outcome import Outcome
 from mwncast_node.lab.testbed.processes import ProcessEngine
 from mwncast_node.lab.testbed.supervisor import OnUpdate, Supervisor
 from mwncast_node.planning.files import save_topology
-from mwncast_node.planning.model import Plan
-from mwncast_node.planning.planner import make_plan
 from mwncast_node.protocol.settings import SendOptions
 
-MAX_NODES = 256
-PLANNING_TIME = 10.0
 UNREACHABLE_WAIT = 5.0
 """Seconds for nodes to join when some never can. All are listening by the time that the source starts."""
 
@@ -41,21 +38,18 @@ class Setup:
     listener_flags: Sequence[str] = ()
     seed: int = 0
     trace: bool = True
+    all_relays: bool = False
 
+    @cached_property
     def cast(self) -> Cast:
-        topology = self.options.topology
-        assert topology
-        if len(topology.receivers) >= MAX_NODES:
-            raise InputError(f"the testbed runs at most {MAX_NODES} nodes: `mwncast simulate` takes more")
-        return Cast(topology)
+        options = self.options
+        assert options.topology
+        return Cast(options.topology, options.channel_count, options.planner, self.all_relays)
 
-    def plan(self, cast: Cast) -> Plan:
-        return make_plan(cast.opening(), self.options.channel_count, self.options.planner, PLANNING_TIME)
-
-    def flags(self, plan: Plan) -> tuple[list[str], list[str]]:
+    def flags(self) -> tuple[list[str], list[str]]:
         """For the source, and for the others."""
         common = [f"--seed={self.seed}", "--json", "--log-json"]
-        hurry = plan.unreachable and self.options.feedback and self.options.wait is None
+        hurry = self.cast.plan.unreachable and self.options.feedback and self.options.wait is None
         return (
             [*self.source_flags, *([f"--wait={UNREACHABLE_WAIT:g}"] if hurry else []), *common],
             [*self.listener_flags, *common, *(["--trace"] if self.trace else [])],
@@ -79,13 +73,12 @@ def run_testbed(
     stop: threading.Event | None = None,
 ) -> Outcome:
     """Leaves each verified copy in `out`, with the logs. Setting `stop` ends the run with TransferError."""
-    cast, original = setup.cast(), Original(paths)
-    plan = setup.plan(cast)
+    cast, original = setup.cast, Original(paths)
     with ExitStack() as cleanup:
         scratch = _prepare_out(out, cast, original, paths, overwrite)
         cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
         places = [path.absolute() for path in paths]
-        stage = Stage(cast, original, places, scratch, *setup.flags(plan), stop or threading.Event())
+        stage = Stage(cast, original, places, scratch, *setup.flags(), stop or threading.Event())
         try:
             write_tables(cast, stage.tables)
             nodes = engine(stage)
@@ -94,7 +87,7 @@ def run_testbed(
             supervisor.run(await_listeners=not setup.options.feedback)
             nodes.fetch(cast.listeners)
             outcome = judge(
-                cast, plan, setup.options, original, supervisor.watches, stage.copy,
+                cast, setup.options, original, supervisor.watches, stage.copy,
                 engine=nodes.name, seed=setup.seed,
             )  # fmt: skip
             for node in cast.listeners:
