@@ -1,0 +1,125 @@
+"""What one node's reports show of congestion on the way to it: delay, loss above the usual, a slow disk."""
+
+from collections import deque
+from math import log
+from typing import NamedTuple
+
+from mwncast_node.protocol.estimate import deviation
+from mwncast_node.protocol.frames import SOURCE, Report
+
+DISK_BUSY = 8 << 20
+"""Bytes waiting for a node's disk at which the disk counts as the limit."""
+BASE_MEMORY = 10.0
+SAMPLE = 48
+RUN = 3
+"""Bad samples in a row that make a rise in loss. A burst spoils one or two; a full queue spoils all."""
+LONG_RUN = 0.5
+"""Seconds. Where reports are rare, two samples that last this long are enough."""
+MEMORY = 4000
+
+
+class Sample(NamedTuple):
+    heard: int
+    tried: int
+    slots: int
+    seconds: float
+
+    @property
+    def prp(self) -> float:
+        return min(1.0, self.heard / self.tried)
+
+
+class Path:
+    def __init__(self, report: Report) -> None:
+        self.overruns = report.overruns
+        self.usual = (0.0, 0.0)
+        """The node's PRP from the source when there is no congestion, and the trials behind that."""
+        self._reports: deque[Report] = deque(maxlen=6)
+        self._counted: Report | None = None
+        self._samples: deque[Sample] = deque()
+        self._least: list[float] = []
+        """The least delay in this period and in the one before: clocks drift, and routes change."""
+        self._period = 0.0
+        self._delay = 0.0
+
+    def follow(self, report: Report) -> bool:
+        """Take in a report, and say whether the node has heard anything since its last."""
+        if self._reports and report.slot <= self._reports[-1].slot:
+            return False
+        self._reports.append(report)
+        return True
+
+    def queueing(self, sent_at: float, now: float) -> tuple[float, float]:
+        """Seconds that the newest slot spent in queues, and how much of that has lasted two reports."""
+        delay, before = self._reports[-1].clock_us / 1e6 - sent_at, self._delay
+        if not self._least or now > self._period:
+            self._least, self._period = [*self._least[-1:], delay], now + BASE_MEMORY
+        self._least[-1], self._delay = min(self._least[-1], delay), delay
+        recent = len(self._reports) > 1 and _seconds(self._reports[-2], self._reports[-1]) < 0.1
+        base = min(self._least)
+        return delay - base, (min(delay, before) if recent else delay) - base
+
+    def pace(self) -> float:
+        """Slots a second as they reach the node, which random loss does not change."""
+        first, last = self._reports[max(0, len(self._reports) - 3)], self._reports[-1]
+        return (last.slot - first.slot) / max(1e-6, _seconds(first, last))
+
+    def disk_pace(self) -> float:
+        """Slots a second whose data the node's disk has been taking."""
+        first, last = self._reports[0], self._reports[-1]
+        arrived = max(1, last.held - first.held)
+        written = max(0, arrived - (last.backlog - first.backlog))
+        return (last.slot - first.slot) * written / arrived / max(1e-6, _seconds(first, last))
+
+    def restart(self) -> None:
+        """Count afresh from the latest report."""
+        self._counted = self._reports[-1]
+        self._samples.clear()
+
+    def sample(self, least: int = SAMPLE) -> Sample | None:
+        """What the node heard from the source since the last sample, once there is enough of it."""
+        before, report = self._counted, self._reports[-1]
+        heard, tried = _counts(report)
+        if before is None:
+            self.usual, self._counted = (min(1.0, heard / max(1, tried)), tried), report
+            return None
+        heard, tried = heard - _counts(before)[0], tried - _counts(before)[1]
+        if tried < least or heard < 0:
+            return None
+        self._counted = report
+        return Sample(heard, tried, report.slot - before.slot, _seconds(before, report))
+
+    def shortfall(self, sample: Sample, spread: float, nodes: int) -> float:
+        """How far a sample is below the usual, in margins. Among more nodes, chance goes further."""
+        usual, trials = self.usual
+        if not trials:
+            return 0.0
+        chance = (1.4 + 0.15 * log(nodes)) * deviation(usual, sample.tried, spread)
+        return (usual - sample.prp) / (0.02 * usual + chance + 1.5 * deviation(usual, trials, spread))
+
+    def rise_in_loss(self, sample: Sample, bad: bool) -> Sample | None:
+        """Add a sample. Returns the sum of a run of bad ones, once it is long enough to be believed."""
+        run = self._samples
+        run.append(sample)
+        if not bad:
+            while run:
+                self.learn(run.popleft(), MEMORY)
+            return None
+        heard, tried, slots, seconds = map(sum, zip(*run, strict=True))
+        if len(run) < (2 if seconds > LONG_RUN else RUN):
+            return None
+        run.clear()
+        return Sample(heard, tried, slots, seconds)
+
+    def learn(self, sample: Sample, memory: float) -> None:
+        usual, trials = self.usual[0], min(memory, self.usual[1])
+        total = trials + sample.tried
+        self.usual = (usual * trials + sample.prp * sample.tried) / total, total
+
+
+def _counts(report: Report) -> tuple[int, int]:
+    return next(((heard, tried) for key, heard, tried in report.links if key == SOURCE), (0, 0))
+
+
+def _seconds(first: Report, last: Report) -> float:
+    return (last.clock_us - first.clock_us) / 1e6

@@ -1,0 +1,128 @@
+"""--rate auto, against queues and slow hosts in virtual time."""
+
+import pytest
+
+from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.results import Limit
+from tests.paths import Bottleneck
+from tests.scenario import MemoryStore, Scenario, content, star
+
+
+def through(rate, limit, loss, size):
+    scenario, data = Scenario(), content(size)
+    scenario.network.path = neck = Bottleneck(scenario.network, rate, limit, loss)
+    scenario.node("a")
+    scenario.node("b")
+    scenario.source(data, expect=2)
+    result = scenario.run(limit=200)
+    scenario.assert_exact(data)
+    return result, neck
+
+
+@pytest.mark.parametrize("limit", [16_000, 64_000, 8_000_000])
+@pytest.mark.parametrize("loss", [0.0, 0.1])
+def test_a_bottleneck_is_filled_and_not_flooded(limit, loss):
+    result, neck = through(20e6, limit, loss, 10_000_000)
+    print(
+        neck.carried * 8 / result.seconds / 20e6,
+        neck.dropped / neck.offered,
+        neck.longest_wait,
+        result.throughput,
+    )
+    assert neck.carried * 8 / result.seconds > 0.8 * 20e6
+    assert neck.dropped < 0.05 * neck.offered
+    assert neck.longest_wait < 0.25
+    assert result.limit.cause == "link"
+
+
+def test_a_link_far_slower_than_the_first_rate():
+    result, neck = through(1e6, 64_000, 0.0, 2_000_000)
+    print(
+        neck.carried * 8 / result.seconds / 1e6,
+        neck.dropped / neck.offered,
+        neck.longest_wait,
+        result.throughput,
+    )
+    assert result.bytes * 8 / result.seconds > 0.6 * 1e6
+    assert neck.dropped < 0.1 * neck.offered
+
+
+def test_steady_loss_does_not_hold_the_rate_down():
+    scenario = Scenario(star(0.7))
+    scenario.nodes()
+    scenario.source(content(15_000_000), expect=1)
+    assert scenario.run().rate > 400e6
+
+
+def test_a_fixed_rate_is_kept_and_named():
+    scenario = Scenario(star(0.9))
+    scenario.nodes()
+    scenario.source(content(3_000_000), expect=1, rate=10e6)
+    result = scenario.run()
+    assert scenario.network.sent[0] * 8 / result.seconds == pytest.approx(10e6, rel=0.03)
+    assert result.limit == Limit("s", "rate")
+
+
+class SlowHost:
+    """Reads `pace` datagrams a second from a socket that holds 140, as 208 KiB does."""
+
+    def __init__(self, scenario, label, pace):
+        self.network, self.label, self.pace = scenario.network, label, pace
+        self.free_at, self.overrun = 0.0, False
+
+    def __call__(self, sender, receiver, channel, batch):
+        if receiver != self.label:
+            return [(0, batch)]
+        now = self.network.now
+        wait = max(0.0, self.free_at - now)
+        kept = batch[: max(0, int(140 - wait * self.pace))]
+        arrival = Arrival(self.overrun, wait)
+        if kept:
+            self.free_at, self.overrun = now + wait + len(kept) / self.pace, False
+            self.network.at(now + wait, lambda: self.read(channel, kept, arrival))
+        self.overrun |= len(kept) < len(batch)
+        return []
+
+    def read(self, channel, batch, arrival):
+        if station := self.network.stations.get(self.label):
+            station.receive(channel, batch, self.network.now, arrival)
+            self.network.turn(self.label)
+
+
+@pytest.mark.parametrize("rate", [None, 100e6])
+def test_a_slow_host_is_named_and_not_taken_for_a_lossy_link(rate):
+    scenario, data = Scenario(), content(12_000_000)
+    scenario.network.path = SlowHost(scenario, "slow", 4000)
+    scenario.node("quick")
+    scenario.node("slow")
+    scenario.source(data, expect=2, rate=rate)
+    result = scenario.run()
+    scenario.assert_exact(data)
+    print(result.seconds, result.throughput, result.nodes["slow"])
+    assert result.limit == Limit("slow", "cpu")
+    assert result.nodes["slow"].links["s"].prp > 0.95
+    assert result.seconds < 1.6 * result.packets / 4000
+    assert bool(scenario.events("overrun")) == bool(rate)
+
+
+def test_a_slow_disk_is_named():
+    scenario, data = Scenario(), content(60_000_000)
+
+    class SlowDisk(MemoryStore):
+        idle_at = 0.0
+
+        @property
+        def backlog(self):
+            return int(max(0.0, self.idle_at - scenario.network.now) * 10e6)
+
+        def write(self, offset, data):
+            self.idle_at = max(self.idle_at, scenario.network.now) + len(data) / 10e6
+            super().write(offset, data)
+
+    scenario.node("a", store=SlowDisk)
+    scenario.source(data, expect=1)
+    result = scenario.run()
+    print(result.seconds, result.throughput, result.repairs)
+    assert result.limit == Limit("a", "disk")
+    assert result.seconds < 7
+    assert result.repairs < 0.2 * result.packets
