@@ -13,9 +13,8 @@ from mwncast_node.protocol.supply import HISTORY
 from mwncast_node.ranges import Range, RangeSet
 from mwncast_node.text import si
 
-DISK_BUSY = 10 << 20
 DISK_FULL = 24 << 20
-"""Bytes waiting for the disk at which a node asks for a lower rate, and at which it drops what comes."""
+"""Bytes waiting for the disk at which a node drops what comes."""
 OUTLET_FULL = 2 << 20
 MAX_DATAGRAM = 65_535
 PIPE_DATAGRAM = 1316
@@ -33,8 +32,8 @@ class Assembly(ABC):
         """Bytes that have arrived for good."""
 
     @property
-    def busy(self) -> bool:
-        return False
+    def backlog(self) -> int:
+        return 0
 
     @abstractmethod
     def put(self, number: int, packets: bytes, size: int) -> None:
@@ -68,8 +67,8 @@ class FileAssembly(Assembly):
         return self.store.held.total
 
     @property
-    def busy(self) -> bool:
-        return self.store.backlog > DISK_BUSY
+    def backlog(self) -> int:
+        return self.store.backlog
 
     def put(self, number: int, packets: bytes, size: int) -> None:
         if self.store.backlog < DISK_FULL:

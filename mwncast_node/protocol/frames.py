@@ -153,7 +153,8 @@ class Report(Struct, array_like=True, frozen=True, tag=3):
     clock_us: Number
     waited_us: Number
     overruns: Number
-    disk_busy: bool
+    backlog: Number
+    """Bytes that have arrived and wait for the disk."""
     settled: Number
     held: Number
     lost: Number

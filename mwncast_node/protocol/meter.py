@@ -18,6 +18,8 @@ class Meter:
         self.heard: Counter[NodeKey] = Counter()
         self.tried: Counter[NodeKey] = Counter()
         self.names: dict[NodeKey, str] = {}
+        self.overran: set[int] = set()
+        """Channels on which this host has just dropped frames itself, which says nothing about the link."""
         self._bursts: dict[NodeKey, int] = {}
         self._laid_out = slot
         # Relays run behind the source, each by its own amount, so a slot counts as tried only once its
@@ -26,8 +28,9 @@ class Meter:
         self._spoke: set[NodeKey] = set()
         self._mark = slot
 
-    def symbols(self, channel: int, slots: Sequence[int], overrun: bool) -> None:
-        """With `overrun` the host dropped some of these itself, which says nothing about the link."""
+    def symbols(self, channel: int, slots: Sequence[int]) -> None:
+        overrun = channel in self.overran
+        self.overran.discard(channel)
         if self._rota.plain_from(self._laid_out + 1) and not self._awaited[SOURCE]:
             if channel == 0:
                 high = max(self._laid_out, *slots)

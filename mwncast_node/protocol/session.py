@@ -114,7 +114,9 @@ class Session:
 
     def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
         self.now = now
-        self.overruns += arrival.overrun
+        if arrival.overrun and frames:
+            self.overruns += 1
+            self.meter.overran.add(frames[0].channel)
         symbols: list[SymbolFrame] = []
         for frame in frames:
             if type(frame) is SymbolFrame:
@@ -198,7 +200,7 @@ class Session:
         if channel == 0:
             self._horizon.disorderly |= slots[0] < self._top or slots != sorted(slots)
             self._top = slots[-1]
-        self.meter.symbols(channel, slots, arrival.overrun)
+        self.meter.symbols(channel, slots)
         before = self.intake.slot
         self._decode(frames, now)
         if self.intake.slot > before:
@@ -294,7 +296,7 @@ class Session:
             clock_us=round((max(self._symbol_at, self.joined_at) - self.joined_at) * 1e6),
             waited_us=round(self._waited * 1e6),
             overruns=self.overruns,
-            disk_busy=bool(assembly and assembly.busy),
+            backlog=assembly.backlog if assembly else 0,
             settled=self.intake.front,
             held=assembly.held if assembly else 0,
             lost=self.intake.counts[1],

@@ -1,5 +1,6 @@
 """The source's rate: the pacer, what drives it, and the share of it that reports may take."""
 
+from mwncast_node.protocol.congestion import DISK_BUSY
 from mwncast_node.protocol.pacing import LAZY_TICK, TICK, Pacer, SendLog
 from mwncast_node.protocol.rate import START, RateControl
 from mwncast_node.protocol.results import Limit
@@ -51,6 +52,8 @@ class Throttle:
         self._slots += count
         self._log.note(slot, now)
         self.pacer.spend(count * self.frame)
+        if self._control:
+            self._control.slot, self._control.bits = slot, self.frame * 8
 
     def held_up(self, paced: bool, blocked: bool, starved: bool) -> None:
         self._blocked |= blocked
@@ -65,20 +68,20 @@ class Throttle:
         size = 85 + 2 * len(report.name) + 12 * len(report.links) + 8 * len(report.missing)
         self._report_size += (size * (1 + report.hops) - self._report_size) / 32
         if self._control is None:
-            if overran or report.disk_busy:
+            if overran or report.backlog > DISK_BUSY:
                 self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
                 self._measured = (now, self._slot)
         elif member.reporting:
             link = member.links.get(self._source)
             sent_at, spread = self._log.time_of(report.slot), link.dispersion if link else 1.0
-            self._control.hear(member.label, report, sent_at, self._slot, self.frame * 8, spread, now)
+            self._control.hear(member.label, report, sent_at, spread, now)
             self.pacer.rate = self._control.rate
         else:
             self._control.forget(report.node)
 
     def tick(self, reporters: int, now: float) -> None:
         if self._control:
-            self._control.tick(self._slot, self.frame * 8, self.interval, now)
+            self._control.tick(self.interval, now)
             self.pacer.rate = self._control.rate
         elif now - self._measured[0] > 1:
             self._judge_fixed_rate(now)
