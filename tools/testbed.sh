@@ -52,7 +52,8 @@ compare "$work/compose"
 "$PYTHON" -c 'import sys
 from mwncast_node.planning import example, files
 files.save_topology(example.paper_example(), sys.argv[1])' "$work/paper.csv"
-"$PYTHON" -m mwncast_node testbed run "$work/paper.csv" "$TESTBED_SEND" --out "$work/docker" --engine docker
+"$PYTHON" -m mwncast_node testbed run "$work/paper.csv" "$TESTBED_SEND" --out "$work/docker" \
+    --engine docker --image mwncast
 compare "$work/docker"
 
 echo "testbed: every copy is right, on $TESTBED_BASE; the reports are under build/testbed"

@@ -123,7 +123,7 @@ def tell_troubles(outcome: Outcome, folder: Path | None = None) -> None:
         log.write(f"mwncast: warning: {printable(outcome.host.message)}")
     for name, node in {outcome.source_name: outcome.source, **outcome.nodes}.items():
         if node.state == "crashed":
-            where = f", {folder / node.log}," if folder and node.log else ""
+            where = f", {folder / node.log}," if folder else ""
             log.write(printable(f"{name} {node.error}. Its log{where} ends:"))
             for line in node.log_tail:
                 log.write(f"    {printable(line)}")
@@ -153,6 +153,6 @@ def _share(watch: Watch) -> float:
 def _headline(watches: Sequence[Watch]) -> str:
     source, *listeners = watches
     line = ", ".join(f"{count} {state}" for state, count in Counter(w.state for w in listeners).items())
-    if source.running and source.progress:
-        line += f"; slowest at {_share(source):.0%}, speed {source.progress['speed']:.3f}"
+    if source.progress and (busy := [watch for watch in listeners if watch.state == "receiving"]):
+        line += f"; slowest at {min(map(_share, busy)):.0%}, speed {source.progress['speed']:.3f}"
     return line

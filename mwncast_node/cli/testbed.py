@@ -44,6 +44,9 @@ NoTrace = Annotated[bool, typer.Option("--no-trace", help="Save the CPU that del
 AllRelays = Annotated[
     bool, typer.Option("--all-relays", help="Run every node that may relay as a relay, not only the plan's.")
 ]
+Measure = Annotated[
+    bool, typer.Option("--measure", help="Keep the table from the source, so that it measures the links.")
+]
 
 
 class EngineChoice(StrEnum):
@@ -70,7 +73,7 @@ def run(
         EngineChoice.process
     ),
     image: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Docker image. [default: mwncast]")
+        str | None, typer.Option(metavar="NAME", help="Docker image. [default: built from the checkout]")
     ] = None,
     source: SourceName = None,
     overwrite: Annotated[
@@ -79,6 +82,7 @@ def run(
     no_trace: NoTrace = False,
     receive_buffer: o.ReceiveBuffer = None,
     all_relays: AllRelays = False,
+    measure: Measure = False,
     seed: o.Seed = 0,
     quiet: o.Quiet = False,
     as_json: o.JsonFlag = False,
@@ -87,7 +91,7 @@ def run(
 ) -> None:
     """Send files through a topology, check every copy, and write a report."""
     from mwncast_node.cli.board import Board, tell_outcome
-    from mwncast_node.lab.testbed.containers import IMAGE, DockerEngine
+    from mwncast_node.lab.testbed.containers import DockerEngine
     from mwncast_node.lab.testbed.processes import ProcessEngine
     from mwncast_node.lab.testbed.report import write_report
     from mwncast_node.lab.testbed.run import run_testbed
@@ -100,11 +104,10 @@ def run(
         raise InputError("--image goes with --engine docker")
     if any(str(path) == "-" or str(path).startswith("udp:/") for path in paths):
         raise InputError("the testbed sends files and folders, not streams")
-    setup = _setup(
-        load_topology(topology, source), rate, seed, not no_trace, all_relays, flags, receive_buffer
-    )
+    table = load_topology(topology, source)
+    setup = _setup(table, rate, seed, not no_trace, all_relays, measure, flags, receive_buffer)
     with stopping_on_signals() as stop, Board(quiet) as board:
-        docker = partial(DockerEngine, image=image or IMAGE)
+        docker = partial(DockerEngine, image=image)
         outcome = run_testbed(
             setup,
             paths,
@@ -129,6 +132,7 @@ def compose(
     source: SourceName = None,
     no_trace: NoTrace = False,
     all_relays: AllRelays = False,
+    measure: Measure = False,
     seed: o.Seed = 0,
     rate: Rate = None,
     **flags: Any,
@@ -137,10 +141,8 @@ def compose(
     from mwncast_node.lab.testbed.compose import compose_file
     from mwncast_node.planning.files import load_topology
 
-    typer.echo(
-        compose_file(_setup(load_topology(topology, source), rate, seed, not no_trace, all_relays, flags)),
-        nl=False,
-    )
+    setup = _setup(load_topology(topology, source), rate, seed, not no_trace, all_relays, measure, flags)
+    typer.echo(compose_file(setup), nl=False)
 
 
 @testbed.command(hidden=True)
@@ -150,6 +152,7 @@ def conduct(
     send: Annotated[str, typer.Option(envvar="TESTBED_SEND")] = "",
     overwrite: Annotated[bool, typer.Option(envvar="TESTBED_OVERWRITE")] = False,
     all_relays: AllRelays = False,
+    measure: Measure = False,
     seed: o.Seed = 0,
     rate: Rate = None,
     **flags: Any,
@@ -171,9 +174,8 @@ def conduct(
         tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
         Board() as board,
     ):
-        setup = _setup(
-            parse_topology("".join(pieces).encode(), "topology.toml"), rate, seed, True, all_relays, flags
-        )
+        table = parse_topology("".join(pieces).encode(), "topology.toml")
+        setup = _setup(table, rate, seed, True, all_relays, measure, flags)
         switchboard.await_agents(setup.cast.nodes, stop)
         outcome = run_testbed(
             setup,
@@ -205,6 +207,7 @@ def _setup(
     seed: int,
     trace: bool,
     all_relays: bool,
+    measure: bool,
     flags: Mapping[str, Any],
     receive_buffer: int | None = None,
 ) -> "Setup":
@@ -212,6 +215,8 @@ def _setup(
     from mwncast_node.api.node import NodeOptions
     from mwncast_node.lab.testbed.run import Setup, default_rate
 
+    if measure and flags["no_feedback"]:
+        raise InputError("--measure needs the nodes' reports, so it cannot go with --no-feedback")
     NodeOptions(seed=seed, mtu=flags["mtu"], timeout=flags["timeout"], receive_buffer=receive_buffer)
     flags = {"rate": default_rate(len(topology.receivers) + 1) if rate is None else rate, **flags}
     defaults = {name: parameter.default for name, parameter in _SOURCE.items()}
@@ -222,6 +227,7 @@ def _setup(
         seed=seed,
         trace=trace,
         all_relays=all_relays,
+        measure=measure,
     )
 
 

@@ -1,7 +1,7 @@
 """Who takes part in a run: each node's role, its folder, the tables that it reads and its command line."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from hashlib import sha256
@@ -19,6 +19,8 @@ REPORT_JSON = "report.json"
 LOGS = "logs"
 EMULATED = "emulated.toml"
 PLANNED = "planned.toml"
+TOLD = "--topology"
+"""Stands among the source's flags until an engine knows where the table is."""
 
 CONDUCTOR = "testbed"
 """The Compose service that is not a node."""
@@ -37,20 +39,16 @@ class Node:
     label: str
     """Safe as the name of a file, a container or a Compose service, whatever `name` is."""
     joins: float | None = None
+    """It runs from the start all the same, and its emulated links are down until then."""
     dies: float | None = None
 
     @property
     def folder(self) -> str:
         return folder_name(self.name)
 
-    @property
-    def table(self) -> str:
-        """The file that it emulates its links from."""
-        return EMULATED if self.joins is None else f"emulated.{self.label}.toml"
-
 
 class Cast:
-    """`opening` is what the source is told: the nodes that are there at the start, and nothing of the future."""
+    """`opening` is all that a source may be told: the network at the start, and nothing of its future."""
 
     def __init__(self, topology: Topology, channels: int, planner: Planner, all_relays: bool = False) -> None:
         names, conditions = (topology.source, *topology.receivers), topology.conditions
@@ -83,20 +81,16 @@ class Cast:
 
     def tables(self) -> dict[str, Topology]:
         """Every topology file that some node reads, by file name."""
-        late = {
-            node.table: _seen_from(self.topology, node.joins) for node in self.nodes if node.joins is not None
-        }
-        return {EMULATED: self.topology, PLANNED: self.opening} | late
+        return {EMULATED: self.topology, PLANNED: self.opening}
 
 
 def arguments(
-    node: Node, tables: PurePath, out: PurePath, paths: Iterable[PurePath], options: Sequence[str]
+    node: Node, tables: PurePath, out: PurePath, paths: Iterable[PurePath], flags: Sequence[str]
 ) -> list[str]:
     """What follows `mwncast`. Values are joined to their flags, so that none is taken for a flag itself."""
-    common = [node.role, f"--name={node.name}", f"--emulate={tables / node.table}", *options]
-    if node.role == "source":
-        return [*common, f"--topology={tables / PLANNED}", "--", *map(str, paths)]
-    return [*common, f"--out={out}"]
+    flags = [f"--topology={tables / PLANNED}" if flag == TOLD else flag for flag in flags]
+    common = [node.role, f"--name={node.name}", f"--emulate={tables / EMULATED}", *flags]
+    return [*common, "--", *map(str, paths)] if node.role == "source" else [*common, f"--out={out}"]
 
 
 def folder_name(name: str) -> str:
@@ -148,26 +142,3 @@ def _with_couriers(topology: Topology, planned: Iterable[str]) -> set[str]:
         if present < FAIR_WAY_UP and best and way_up(name, best) > 2 * present:
             relays.add(best)
     return relays
-
-
-def _seen_from(topology: Topology, start: float) -> Topology:
-    """A node's emulator counts time from the first symbol that it sees, so a late one needs times moved."""
-    conditions = topology.conditions
-
-    def moved(times: Mapping[str, float]) -> dict[str, float]:
-        return {name: max(0.0, at - start) for name, at in times.items()}
-
-    links = dict(topology.links)
-    for change in sorted(conditions.changes, key=lambda change: change.at):
-        if change.at <= start:
-            links[change.sender, change.receiver] = change.prp
-    return replace(
-        topology,
-        links={link: prp for link, prp in links.items() if prp},
-        conditions=replace(
-            conditions,
-            changes=tuple(replace(c, at=c.at - start) for c in conditions.changes if c.at > start),
-            deaths=moved(conditions.deaths),
-            joins={name: at for name, at in moved(conditions.joins).items() if at},
-        ),
-    )

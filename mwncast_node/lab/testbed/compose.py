@@ -26,6 +26,7 @@ def compose_file(setup: Setup) -> str:
     for node in cast.nodes:
         flags = [f"--interface={INTERFACE}", *(source_flags if node is cast.source else listener_flags)]
         services[node.label] = arguments(node, conductor.TABLES, conductor.COPIES / node.label, (), flags)
+    switches = {"--all-relays": setup.all_relays, "--measure": setup.measure}
     text = _as_text(cast.topology)
     environment = Environment(
         loader=PackageLoader(__package__, ""),
@@ -40,7 +41,7 @@ def compose_file(setup: Setup) -> str:
         conductor=conductor,
         conductor_service=CONDUCTOR,
         services=services,
-        flags=[*setup.source_flags, f"--seed={setup.seed}", *(["--all-relays"] if setup.all_relays else [])],
+        flags=[*setup.source_flags, f"--seed={setup.seed}", *(flag for flag, on in switches.items() if on)],
         topology=[text[at : at + PIECE] for at in range(0, len(text), PIECE)],
     )
 

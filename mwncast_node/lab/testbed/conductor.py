@@ -96,8 +96,10 @@ class Switchboard:
         return self
 
     def __exit__(self, *error: object) -> None:
+        # The lines stay open until this process ends. Were the agents to end first, Compose could stop this
+        # container before it had given its status.
         for line in self.lines.values():
-            line.close()
+            line.detach()
 
     def await_agents(self, nodes: Iterable[Node], stop: threading.Event) -> None:
         wanted, deadline = {node.label for node in nodes}, time.monotonic() + PATIENCE

@@ -9,6 +9,7 @@ import os
 import secrets
 import shutil
 import subprocess
+import sys
 import tarfile
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -52,9 +53,11 @@ class Attached:
 class DockerEngine:
     name = "docker"
 
-    def __init__(self, stage: Stage, image: str = IMAGE) -> None:
+    def __init__(self, stage: Stage, image: str | None = None) -> None:
+        """With no `image`, one is built from the checkout that this code runs from, if there is one."""
         self._stage = stage
-        self._image = image
+        self._image = image or IMAGE
+        self._builds = image is None and _BUILD_SCRIPT.exists()
         self._run = f"mwncast-{secrets.token_hex(4)}"
 
     def prepare(self, cleanup: ExitStack) -> None:
@@ -64,12 +67,12 @@ class DockerEngine:
             _docker("version", patience=30)
         except TransferError as error:
             raise InputError(f"no Docker engine answers: {error}") from None
-        self._find_image()
+        (self._build_image if self._builds else self._find_image)()
         cleanup.callback(self._remove)
         _docker("network", "create", "--internal", f"--label={LABEL}={self._run}", self._run)
         self._for_each(self._create, self._stage.cast.nodes)
 
-    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> "Attached":
+    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Attached:
         return Attached(self._container(node), stdout, stderr)
 
     def fetch(self, nodes: Iterable[Node]) -> None:
@@ -91,14 +94,17 @@ class DockerEngine:
             list(pool.map(unless_stopped, nodes))
 
     def _find_image(self) -> None:
-        with suppress(TransferError):
+        try:
             _docker("image", "inspect", "--", self._image)
-            return
-        if self._image != IMAGE or not _BUILD_SCRIPT.exists():
+        except TransferError:
             raise InputError(
                 f"there is no Docker image {self._image!r}: tools/image.sh in a checkout builds one"
-            )
-        failed = subprocess.run([_BUILD_SCRIPT], stdin=DEVNULL, stdout=2, check=False).returncode
+            ) from None
+
+    def _build_image(self) -> None:
+        """Every time, or an image from before a change to the code would be what was measured."""
+        environment = {"PYTHON": sys.executable, **os.environ}
+        failed = subprocess.call([_BUILD_SCRIPT], stdin=DEVNULL, stdout=DEVNULL, env=environment)
         self._stage.check()
         if failed:
             raise TransferError(f"{_BUILD_SCRIPT} could not build the image")

@@ -27,6 +27,7 @@ def judge(
     *,
     engine: str,
     seed: int,
+    measured: bool,
 ) -> Outcome:
     source, *listeners = watches
     sent, topology, plan = source.result, cast.topology, cast.plan
@@ -44,6 +45,7 @@ def judge(
         error=listing(faults, 4, "; ") or None,
         engine=engine,
         seed=seed,
+        measured=measured,
         bytes=original.size,
         **{key: sent.get(key, 0) for key in ("packets", "repairs", "slots", "window")},
         **{key: sent.get(key, 0.0) for key in ("seconds", "throughput", "rate", "speed")},
@@ -70,7 +72,7 @@ def judge(
 def _node(watch: Watch, ok: bool) -> NodeOutcome:
     node, result = watch.node, watch.result
     error = None
-    if not watch.launched:
+    if watch.state == "absent":
         error = f"was to join at {node.joins:g} s, after the transfer had ended"
     elif watch.killed:
         error = f"was killed at {node.dies:g} s, as the topology asks"
@@ -84,7 +86,7 @@ def _node(watch: Watch, ok: bool) -> NodeOutcome:
         role=node.role,
         error=error,
         folder=node.folder,
-        log=f"{LOGS}/{watch.log.name}" if watch.launched else None,
+        log=f"{LOGS}/{watch.log.name}",
         log_tail=list(watch.tail) if watch.crashed else [],
         seconds=result.get("seconds", 0.0),
         lost=result.get("lost", 0),

@@ -25,7 +25,7 @@ class NodeOutcome:
     role: str
     error: str | None = None
     folder: str
-    log: str | None = None
+    log: str
     """Relative to the report, as `folder` is."""
     log_tail: list[str] = field(default_factory=list)
     """For a node that crashed."""
@@ -79,6 +79,8 @@ class Outcome:
     error: str | None
     engine: str
     seed: int
+    measured: bool
+    """The source was not given the table."""
     bytes: int
     seconds: float
     packets: int

@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.cast import LOGS, REPORT_HTML, REPORT_JSON, Cast
+from mwncast_node.lab.testbed.cast import LOGS, REPORT_HTML, REPORT_JSON, TOLD, Cast
 from mwncast_node.lab.testbed.copies import Original
 from mwncast_node.lab.testbed.engine import Engine, Stage
 from mwncast_node.lab.testbed.judging import judge
@@ -39,21 +39,26 @@ class Setup:
     seed: int = 0
     trace: bool = True
     all_relays: bool = False
+    measure: bool = False
+    """The source is told only how many nodes to expect."""
 
     @cached_property
     def cast(self) -> Cast:
         options = self.options
         assert options.topology
-        return Cast(options.topology, options.channel_count, options.planner, self.all_relays)
+        all_relays = self.all_relays or self.measure
+        return Cast(options.topology, options.channel_count, options.planner, all_relays)
 
     def flags(self) -> tuple[list[str], list[str]]:
         """For the source, and for the others."""
         common = [f"--seed={self.seed}", "--json", "--log-json"]
-        hurry = self.cast.plan.unreachable and self.options.feedback and self.options.wait is None
-        return (
-            [*self.source_flags, *([f"--wait={UNREACHABLE_WAIT:g}"] if hurry else []), *common],
-            [*self.listener_flags, *common, *(["--trace"] if self.trace else [])],
-        )
+        options, source = self.options, [*self.source_flags, *common]
+        if self.cast.plan.unreachable and options.feedback and options.wait is None:
+            source.append(f"--wait={UNREACHABLE_WAIT:g}")
+        if self.measure and options.channels is None:
+            source.append(f"--channels={options.channel_count}")
+        source.append(f"--expect={len(self.cast.opening.receivers)}" if self.measure else TOLD)
+        return source, [*self.listener_flags, *common, *(["--trace"] if self.trace else [])]
 
 
 def default_rate(nodes: int) -> str:
@@ -88,7 +93,7 @@ def run_testbed(
             nodes.fetch(cast.listeners)
             outcome = judge(
                 cast, setup.options, original, supervisor.watches, stage.copy,
-                engine=nodes.name, seed=setup.seed,
+                engine=nodes.name, seed=setup.seed, measured=setup.measure,
             )  # fmt: skip
             for node in cast.listeners:
                 if outcome.nodes[node.name].ok:

@@ -48,7 +48,7 @@ class Supervisor:
 
     def _gather(self) -> None:
         """Launch a few at a time: all at once is no quicker, and would make the time limit meaningless."""
-        waiting = [watch for watch in reversed(self._listeners) if watch.node.joins is None]
+        waiting = self._listeners[::-1]
         starting: dict[Watch, float] = {}
         while waiting or starting:
             while waiting and len(starting) < 4 * (os.cpu_count() or 1):
@@ -75,8 +75,8 @@ class Supervisor:
         elapsed = time.time() - self._source.times["started"]
         for watch in self.watches:
             joins, dies = watch.node.joins, watch.node.dies
-            if joins is not None and elapsed >= joins and not watch.launched:
-                self._launch(watch)
+            if joins is not None and elapsed >= joins:
+                watch.in_range = True
             if dies is not None and elapsed >= dies and watch.running and not watch.killed:
                 watch.killed = True
                 self._daemons[watch].kill()

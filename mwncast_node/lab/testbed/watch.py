@@ -19,6 +19,8 @@ class Watch:
         self._result_path = result
         self._offset = 0
         self.launched = False
+        self.in_range = node.joins is None
+        """False until a late node's time has come."""
         self.status: int | None = None
         self.killed = False
         """By the topology's own wish."""
@@ -42,12 +44,14 @@ class Watch:
 
     @property
     def state(self) -> str:
-        if not self.launched:
-            return "absent"
         if self.killed or self.crashed:
             return "killed" if self.killed else "crashed"
         if self.result.get("ok") or "received" in self.times:
             return "done"
+        if not self.in_range:
+            return "absent"
+        if not self.launched:
+            return "starting"
         if not self.running:
             return "failed"
         if self.progress or "started" in self.times:
