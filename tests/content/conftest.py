@@ -1,12 +1,12 @@
 import os
 import random
-import stat
 import time
 
 import pytest
 
 from mwncast_node.content.feed import FileFeed
 from mwncast_node.content.store import FileStore
+from tests.trees import picture
 
 
 class Bench:
@@ -72,15 +72,7 @@ class Bench:
             assert time.monotonic() < deadline, "it never happened"
             time.sleep(0.001)
 
-    @staticmethod
-    def picture(root):
-        """Everything that a transfer promises to keep."""
-        found = {}
-        for path in root.rglob("*"):
-            status = path.lstat()
-            data = path.read_bytes() if stat.S_ISREG(status.st_mode) else None
-            found[path.relative_to(root)] = data, status.st_mtime_ns, status.st_mode & stat.S_IXUSR
-        return found
+    picture = staticmethod(picture)
 
     def assert_exact(self):
         assert self.picture(self.out) == self.picture(self.src)

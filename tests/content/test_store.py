@@ -11,8 +11,7 @@ from mwncast_node.content.intake import MAX_TRIES
 from mwncast_node.content.store import prepare_out
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.protocol.ports import Kind, Offer
-
-AWKWARD = ["a b", " ", "line\nbreak", "\x1b[31m", "-rf", "\udcff\udcfe", "日本語", "a\\b", "...", "n" * 255]
+from tests.trees import AWKWARD
 
 
 def flipped(data, at):

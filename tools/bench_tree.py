@@ -1,0 +1,56 @@
+"""A tree of small files beside one file of the same size, over the paper's example: see docs/files.md.
+
+Real processes run on loopback with emulated loss. All three nodes keep a copy, and every copy is checked.
+"""
+
+import argparse
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+from random import Random
+
+from tests.daemons import Daemons
+from tests.example_network import start_nodes, start_source
+from tests.trees import picture, plant
+
+
+def send(holder: Path, flags: list[str]) -> tuple[float, float]:
+    """Seconds until every node has confirmed its copy: from the first data slot, and from the launch."""
+    with tempfile.TemporaryDirectory() as folder, Daemons(Path(folder)) as daemons:
+        nodes = start_nodes(daemons, copies=True)
+        began = time.monotonic()
+        result = start_source(daemons, *holder.iterdir(), *flags, told=True).result(timeout=600)
+        seconds = time.monotonic() - began
+        expected = picture(holder)
+        for node in nodes:
+            if picture(node.wait().out) != expected:
+                sys.exit(f"the copy at {node.out.name} differs")
+    return result["seconds"], seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m tools.bench_tree", description=__doc__, epilog="Other flags go to the source."
+    )
+    parser.add_argument("--files", type=int, default=10_000, help="default 10000")
+    parser.add_argument("--size", type=int, default=2000, help="a file's mean size in bytes; default 2000")
+    parser.add_argument("--runs", type=int, default=3, help="of each, by turns; default 3")
+    arguments, flags = parser.parse_known_args()
+    if min(arguments.files, arguments.size, arguments.runs) < 1:
+        parser.error("--files, --size and --runs must be at least 1")
+    with tempfile.TemporaryDirectory() as folder:
+        holders = Path(folder, "file"), Path(folder, "tree")
+        size = plant(holders[1] / "tree", arguments.files, arguments.size)
+        holders[0].mkdir()
+        (holders[0] / "file").write_bytes(Random(0).randbytes(size))
+        runs = [[send(holder, flags) for holder in holders] for _ in range(arguments.runs)]
+    print(f"{size:,} bytes, median of {arguments.runs} run(s)")
+    for clock, name in enumerate(("the first data slot", "the source's launch")):
+        file, tree = (statistics.median(run[which][clock] for run in runs) for which in (0, 1))
+        print(f"from {name}: one file {file:.2f} s, the tree {tree:.2f} s: {file / tree:.0%} of the goodput")
+
+
+if __name__ == "__main__":
+    main()
