@@ -10,7 +10,6 @@ from mwncast_node.protocol.timetable import SOURCE_ALONE, Timetable
 
 HURRIED = 0.008
 PARTS_AT_ONCE = 8
-PROBES = 16
 
 
 class Mentions:
@@ -87,4 +86,4 @@ class Announcer:
     def probe(self, slot: int) -> list[Frame]:
         """On any channel in use, so that a node which always listens to relays also measures the source."""
         channel = self._random.randrange(self.timetable.channels) if slot else 0
-        return self._voice.probe(PROBES, channel, slot)
+        return self._voice.probe(channel, slot)

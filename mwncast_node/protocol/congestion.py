@@ -10,6 +10,7 @@ from mwncast_node.protocol.frames import SOURCE, Report
 DISK_BUSY = 8 << 20
 """Bytes waiting for a node's disk at which the disk counts as the limit."""
 BASE_MEMORY = 10.0
+MAX_JITTER = 0.05
 SAMPLE = 48
 RUN = 3
 """Bad samples in a row that make a rise in loss. A burst spoils one or two; a full queue spoils all."""
@@ -40,7 +41,10 @@ class Path:
         self._least: list[float] = []
         """The least delay in this period and in the one before: clocks drift, and routes change."""
         self._period = 0.0
-        self._delay = 0.0
+        self._spread = 1.0
+        """The variance of its samples over that of independent losses."""
+        self._delays: deque[float] = deque(maxlen=3)
+        self._jitter = 0.0
 
     def follow(self, report: Report) -> bool:
         """Take in a report, and say whether the node has heard anything since its last."""
@@ -51,18 +55,27 @@ class Path:
 
     def queueing(self, sent_at: float, now: float) -> tuple[float, float]:
         """Seconds that the newest slot spent in queues, and how much of that has lasted two reports."""
-        delay, before = self._reports[-1].clock_us / 1e6 - sent_at, self._delay
+        delay, delays = self._reports[-1].clock_us / 1e6 - sent_at, self._delays
         if not self._least or now > self._period:
             self._least, self._period = [*self._least[-1:], delay], now + BASE_MEMORY
-        self._least[-1], self._delay = min(self._least[-1], delay), delay
-        recent = len(self._reports) > 1 and _seconds(self._reports[-2], self._reports[-1]) < 0.1
-        base = min(self._least)
-        return delay - base, (min(delay, before) if recent else delay) - base
+        self._least[-1] = min(self._least[-1], delay)
+        base = min(self._least) + self._jitter
+        delays.append(delay)
+        if len(delays) < 3 or _seconds(self._reports[-2], self._reports[-1]) > 0.1:
+            return delay - base, delay - base
+        # A queue fills and drains along straight lines, so what bends them is jitter.
+        self._jitter += (min(MAX_JITTER, abs(delay - 2 * delays[1] + delays[0])) - self._jitter) / 16
+        return delay - base, min(delay, delays[1]) - base
 
     def pace(self) -> float:
         """Slots a second as they reach the node, which random loss does not change."""
         first, last = self._reports[max(0, len(self._reports) - 3)], self._reports[-1]
         return (last.slot - first.slot) / max(1e-6, _seconds(first, last))
+
+    def host_pace(self) -> float:
+        """Slots a second that the node has been able to read."""
+        first, last = self._reports[max(0, len(self._reports) - 3)], self._reports[-1]
+        return self.pace() - (last.overruns - first.overruns) / max(1e-6, _seconds(first, last))
 
     def disk_pace(self) -> float:
         """Slots a second whose data the node's disk has been taking."""
@@ -94,22 +107,34 @@ class Path:
         usual, trials = self.usual
         if not trials:
             return 0.0
+        spread = max(spread, self._spread)
         chance = (1.4 + 0.15 * log(nodes)) * deviation(usual, sample.tried, spread)
         return (usual - sample.prp) / (0.02 * usual + chance + 1.5 * deviation(usual, trials, spread))
 
-    def rise_in_loss(self, sample: Sample, bad: bool) -> Sample | None:
-        """Add a sample. Returns the sum of a run of bad ones, once it is long enough to be believed."""
+    def rise_in_loss(self, sample: Sample, bad: bool, queued: bool) -> Sample | None:
+        """Add a sample. Returns the sum of a run of bad ones, once its length or a queue bears it out."""
         run = self._samples
         run.append(sample)
         if not bad:
             while run:
+                self._note_spread(run[0])
                 self.learn(run.popleft(), MEMORY)
             return None
         heard, tried, slots, seconds = map(sum, zip(*run, strict=True))
-        if len(run) < (2 if seconds > LONG_RUN else RUN):
+        if len(run) < (1 if queued else 2 if seconds > LONG_RUN else RUN):
             return None
         run.clear()
         return Sample(heard, tried, slots, seconds)
+
+    @property
+    def suspect(self) -> bool:
+        return len(self._samples) > 1
+
+    def _note_spread(self, sample: Sample) -> None:
+        usual, trials = self.usual
+        if trials:
+            expected = deviation(usual, sample.tried) ** 2 + deviation(usual, trials) ** 2
+            self._spread += (min(50.0, (sample.prp - usual) ** 2 / expected) - self._spread) / 8
 
     def learn(self, sample: Sample, memory: float) -> None:
         usual, trials = self.usual[0], min(memory, self.usual[1])

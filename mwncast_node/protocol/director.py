@@ -81,6 +81,11 @@ class Director:
         """Take up the newest decision: publish its timetable, and move to its speed when that begins."""
         newest = self._steering.decision
         if newest is not None and newest is not self.decision and newest is not self._coming:
+            size = self._frame_room - newest.room
+            if self.decision and self._transmitter.size != size:
+                # Relays may not begin until the packets leave room for their coefficients.
+                self._transmitter.retune(newest.tuning, size)
+                return
             self._coming = newest
             self._publish(newest, 0 if self._transmitter.idle else round(slot_rate * NOTICE))
         if self._coming and self._transmitter.slot + 1 >= self._announcer.timetable.start:

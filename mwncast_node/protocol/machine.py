@@ -12,6 +12,8 @@ from mwncast_node.protocol.results import Progress, Result
 NEVER = float("inf")
 SILENCE = 10.0
 """Seconds without a word after which a source gives up on a node, and a node on its source."""
+PROBES = 16
+"""Frames in a burst of probes."""
 
 Job = Callable[[], Callable[[], None]]
 """Slow work to run off the loop. What it returns is to be called back on the loop."""
@@ -49,9 +51,9 @@ class Voice:
         self._serial += 1
         return ControlFrame(self.transfer, self.node, channel, slot, self._serial, self.name, body)
 
-    def probe(self, count: int, channel: int, slot: int) -> list[Frame]:
-        body = Probe(self._serial, count)
-        return [self.say(body, channel, slot) for _ in range(count)]
+    def probe(self, channel: int, slot: int) -> list[Frame]:
+        body = Probe(self._serial, PROBES)
+        return [self.say(body, channel, slot) for _ in range(PROBES)]
 
 
 class Machine(ABC):

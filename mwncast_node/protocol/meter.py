@@ -18,8 +18,9 @@ class Meter:
         self.heard: Counter[NodeKey] = Counter()
         self.tried: Counter[NodeKey] = Counter()
         self.names: dict[NodeKey, str] = {}
-        self.overran: set[int] = set()
-        """Channels on which this host has just dropped frames itself, which says nothing about the link."""
+        self.overruns = 0
+        """About how many frames this host dropped itself, by reading too slowly."""
+        self._overran: set[int] = set()
         self._bursts: dict[NodeKey, int] = {}
         self._laid_out = slot
         # Relays run behind the source, each by its own amount, so a slot counts as tried only once its
@@ -28,15 +29,23 @@ class Meter:
         self._spoke: set[NodeKey] = set()
         self._mark = slot
 
+    def overrun(self, channel: int) -> None:
+        """The gap before this channel's next symbols is the host's doing, and says nothing of the link."""
+        self.overruns += 1
+        self._overran.add(channel)
+
     def symbols(self, channel: int, slots: Sequence[int]) -> None:
-        overrun = channel in self.overran
-        self.overran.discard(channel)
+        overrun = channel in self._overran
+        self._overran.discard(channel)
         if self._rota.plain_from(self._laid_out + 1) and not self._awaited[SOURCE]:
             if channel == 0:
                 high = max(self._laid_out, *slots)
-                if not overrun:
+                due = min(MAX_SLOT_JUMP, high - self._laid_out)
+                if overrun:
+                    self.overruns += max(0, due - len(slots) - 1)
+                else:
                     self.heard[SOURCE] += len(slots)
-                    self.tried[SOURCE] += min(MAX_SLOT_JUMP, high - self._laid_out)
+                    self.tried[SOURCE] += due
                 self._laid_out = high
                 self._spoke.add(SOURCE)
             return

@@ -5,7 +5,9 @@ To the protocol, content is one run of bytes, addressed by offset. None of these
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import Protocol
+
+from msgspec import Struct
 
 from mwncast_node.ranges import RangeSet
 
@@ -16,7 +18,7 @@ class Kind(IntEnum):
     DATAGRAMS = 2
 
 
-class Offer(NamedTuple):
+class Offer(Struct, array_like=True, frozen=True):
     """What a source says about its content in every announcement."""
 
     kind: Kind

@@ -15,6 +15,8 @@ START = 12e6
 FLOOR = 200e3
 QUEUE = 0.025
 """Seconds of queueing at which the rate is cut. At half of it the rate stops rising."""
+HINT = 0.004
+"""Queueing that slows the first rise, and that shows a heavy loss to be a queue's."""
 DRAIN_TIME = 0.25
 ROUND = 0.02
 TRIAL = 200
@@ -54,7 +56,7 @@ class RateControl:
         self._calm_rounds = 0
         self._cut_at = self._heard_at = self._round_at = now
         self._cut_slot = self._round_slot = 0
-        self._confirmed = self._crowded = False
+        self._confirmed = self._crowded = self._hinted = False
 
     def hear(self, name: str, report: Report, sent_at: float | None, spread: float, now: float) -> None:
         """`sent_at` is when the report's slot was sent, and `spread` says how bursty the node's loss is."""
@@ -67,8 +69,10 @@ class RateControl:
         informed = report.slot > self._cut_slot
         self._confirmed |= report.slot > self._round_slot
         self._crowded |= newest > QUEUE / 2 or report.backlog > DISK_BUSY
+        self._hinted |= newest > HINT
         if overrun and informed:
-            self._cut(self.rate * 0.8, self.rate * 0.9, Limit(name, "cpu"), now)
+            borne = max(0.6 * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits))
+            self._cut(0.9 * borne, borne, Limit(name, "cpu"), now)
         elif report.backlog > DISK_BUSY and informed:
             borne = max(self.rate / 2, path.disk_pace() * self.bits)
             self._cut(min(self.rate, 0.9 * borne), borne, Limit(name, "disk"), now)
@@ -80,7 +84,7 @@ class RateControl:
             target = max(lowest, borne * max(0.5, 1 - (queue - QUEUE / 2) / DRAIN_TIME))
             self._cut(min(self.rate, target), max(borne, target), Limit(name, cause), now)
         if self._trial is None:
-            self._watch_loss(name, report.node, path, spread, now)
+            self._watch_loss(name, report.node, path, spread, queue > HINT, now)
         elif self._trial.node == report.node and report.slot > self._trial.slot:
             self._judge(self._trial, path, now)
         else:
@@ -111,11 +115,11 @@ class RateControl:
         elif sent and now - self._cut_at > 1:
             self.limit = Limit(self._source, "input" if self.starved else "cpu")
         self._round_at, self._round_slot = now, self.slot
-        self._confirmed = self._crowded = self.paced = self.blocked = self.starved = False
+        self._confirmed = self._crowded = self._hinted = self.paced = self.blocked = self.starved = False
 
     def _raise(self) -> None:
         if self._ceiling is None:
-            growth = 2.0
+            growth = 1.2 if self._hinted else 2.0
         elif self.rate < 0.94 * self._ceiling:
             growth = min(1.3, 0.95 * self._ceiling / self.rate)
         else:
@@ -127,17 +131,20 @@ class RateControl:
         self.rate, self._ceiling, self.limit, self._boldness = max(FLOOR, rate), ceiling, limit, boldness
         self._cut_at, self._cut_slot, self._calm_rounds, self._crowded = now, self.slot, 0, True
 
-    def _watch_loss(self, name: str, node: int, path: Path, spread: float, now: float) -> None:
+    def _watch_loss(self, name: str, node: int, path: Path, spread: float, queued: bool, now: float) -> None:
         sample = path.sample()
         if sample is None:
             return
         shortfall = path.shortfall(sample, spread, len(self._paths))
-        self._crowded |= shortfall > 1.5
-        if loss := path.rise_in_loss(sample, bad=shortfall > 1):
+        loss = path.rise_in_loss(sample, shortfall > 1, queued and shortfall > 2)
+        self._crowded |= path.suspect
+        if loss:
             before = self.rate, self._ceiling, self._boldness, self.limit
             self._trial = _Trial(node, loss, before, self.slot, now + 2 * TRIAL_TIME)
             rate = max(self.rate / 8, 0.9 * min(self.rate, self._received(loss)))
-            self._cut(rate, rate, Limit(name, "link"), now, GENTLE)
+            # With no queue to be seen it may have been a run of bursts, unless it happens again.
+            boldness = GENTLE if queued or self.limit == Limit(name, "link") else BRISK
+            self._cut(rate, rate, Limit(name, "link"), now, boldness)
 
     def _judge(self, trial: _Trial, path: Path, now: float) -> None:
         if trial.counting_since is None:

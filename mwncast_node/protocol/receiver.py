@@ -251,7 +251,7 @@ class Receiver(Machine):
             lost=lost,
             skipped=assembly.skipped if assembly else 0,
             gaps=assembly.gaps if assembly else 0,
-            overruns=session.overruns,
+            overruns=session.meter.overruns,
             relayed=session.relayed,
             resumed=session.resumed,
             transfers=self._transfers,

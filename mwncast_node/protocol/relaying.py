@@ -25,7 +25,6 @@ CATCH_UP = 1024
 """The most slots that a relay makes up for at once."""
 VOLUNTEERS = 4
 """About how many relays with no duty to pass an announcement on do so anyway, for nodes not yet known."""
-PROBES = 16
 LOOK_AHEAD = 256
 
 
@@ -33,6 +32,8 @@ class RelaySession(Session):
     can_relay = True
     _sent_to = 0
     """It has sent in all its slots up to this one."""
+    _floor = 0
+    """Where the source's last coded symbol began."""
     _clocked_at = -NEVER
     _carried_at = -NEVER
     _probe_at = 0.0
@@ -80,6 +81,8 @@ class RelaySession(Session):
                 self.intake.add(frames[start:at])
                 start = at
                 self._send(own)
+            if frame.count > 1:
+                self._floor = frame.first
         self.intake.add(frames[start:])
 
     def _own_slots(self, last: int) -> list[tuple[int, int]]:
@@ -93,8 +96,12 @@ class RelaySession(Session):
 
     def _send(self, slots: list[tuple[int, int]]) -> None:
         decoder, voice = self.intake.decoder, self.voice
+        if decoder is None:
+            return
+        # A damaged packet spoils each one mixed with it, until the window closes. Do not reach back past that.
+        width = max(1, min(self.announce.window, decoder.head - self._floor))
         for slot, channel in slots:
-            if decoder and (symbol := decoder.recode(self.announce.window, self._random.getrandbits(32))):
+            if symbol := decoder.recode(width, self._random.getrandbits(32)):
                 self._outbox.append(SymbolFrame(voice.transfer, voice.node, channel, slot, *symbol))
                 self.relayed += 1
 
@@ -148,7 +155,7 @@ class RelaySession(Session):
             self._probe_at = now + pause * max(1.0, announce.relays / 16) * self._random.uniform(0.8, 1.2)
             slot = self._stamp(now)
             channel = self._random.randrange(self.rota.channels) if slot else 0
-            self._outbox += self.voice.probe(PROBES, channel, slot)
+            self._outbox += self.voice.probe(channel, slot)
 
     def _pass_down(self, body: Announce | PlanPart, now: float) -> None:
         """On channel 0 for nodes that have no plan, and in the relay's next slot for those tuned to it."""

@@ -87,6 +87,9 @@ class Roster:
         self._by_id: dict[int, Member] = {}
         self._by_label: dict[str, Member] = {}
         self._names: Counter[str] = Counter()
+        self.overfull = False
+        self.forgotten = 0
+        """Nodes that failed, and whose place in a full roster has gone to another."""
 
     def __iter__(self) -> Iterator[Member]:
         return iter(self._by_id.values())
@@ -153,7 +156,9 @@ class Roster:
         if len(self) >= MAX_NODES:
             gone = next((member for member in self if not member.active), None)
             if gone is None:
+                self._turn_away(report)
                 return None
+            self.forgotten += not gone.ok
             self._remove(gone)
         label, copy = report.name, 1
         while label in self._by_label or label == self.source:
@@ -165,6 +170,12 @@ class Roster:
         self._names[report.name] += 1 + (report.name == self.source)
         self._say("joined", member, "joined as a relay" if report.can_relay else "joined")
         return member
+
+    def _turn_away(self, report: Report) -> None:
+        if not self.overfull:
+            self.overfull = True
+            message = f"a transfer takes at most {MAX_NODES} nodes: ignoring {report.name} and any more"
+            self._events.append(Event("too_many_nodes", message, "warning"))
 
     def _remove(self, member: Member) -> None:
         del self._by_id[member.report.node], self._by_label[member.label]

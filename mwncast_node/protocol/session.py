@@ -70,7 +70,7 @@ class Session:
         self.settled_at = NEVER
         """When the node became done, or failed."""
         self.welcomed = self.confirmed = self.dismissed = False
-        self.overruns = self.relayed = self.resumed = 0
+        self.relayed = self.resumed = 0
         self._assemble = assemble
         self._random = random
         self._drops = drops
@@ -79,6 +79,7 @@ class Session:
         self._outbox: list[Frame] = []
         self._reports = 0
         self._followed = -1
+        self._source_id: int | None = None
         self._symbol_at = -NEVER
         self._waited = 0.0
         self._held = 0
@@ -115,8 +116,7 @@ class Session:
     def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
         self.now = now
         if arrival.overrun and frames:
-            self.overruns += 1
-            self.meter.overran.add(frames[0].channel)
+            self.meter.overrun(frames[0].channel)
         symbols: list[SymbolFrame] = []
         for frame in frames:
             if type(frame) is SymbolFrame:
@@ -224,13 +224,16 @@ class Session:
             elif self.rota.epoch != epoch and self.announce.phase is Phase.GATHERING:
                 self._uplink.soon(now)
         elif isinstance(body, Probe):
-            self.meter.probe(SOURCE if frame.name == self.announce.source else frame.sender, body)
+            from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
+            self.meter.probe(SOURCE if from_source else frame.sender, body)
 
     def _announcement(self, frame: ControlFrame, announce: Announce, now: float) -> None:
         if announce.offer != self.announce.offer:
             self._drops["implausible"] += 1
             return
         self._uplink.meet(frame.sender if announce.hops else SOURCE, announce.hops, now)
+        if not announce.hops:
+            self._source_id = frame.sender
         # An older number is believed again after a while, in case the newest was a damaged one.
         if announce.number >= self.announce.number or now - self.announced_at > 1:
             news = announce.number != self._followed
@@ -295,7 +298,7 @@ class Session:
             slot=self.intake.slot,
             clock_us=round((max(self._symbol_at, self.joined_at) - self.joined_at) * 1e6),
             waited_us=round(self._waited * 1e6),
-            overruns=self.overruns,
+            overruns=self.meter.overruns,
             backlog=assembly.backlog if assembly else 0,
             settled=self.intake.front,
             held=assembly.held if assembly else 0,

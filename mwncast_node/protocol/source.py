@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 from random import Random
 
+from msgspec.structs import replace
+
 from mwncast_node.coding import BACKEND
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.planning.model import Topology
@@ -33,6 +35,7 @@ from mwncast_node.protocol.steering import measured_table
 from mwncast_node.protocol.stragglers import Stragglers
 from mwncast_node.protocol.supply import FileSupply, PipeSupply, Supply
 from mwncast_node.protocol.throttle import Throttle
+from mwncast_node.protocol.timetable import MAX_NODES
 from mwncast_node.protocol.transmitter import Transmitter
 from mwncast_node.text import listing, si
 
@@ -112,7 +115,7 @@ class Source(Machine):
             if self._phase in (Phase.SENDING, Phase.IDLE):
                 frames = self._send(now, blocked)
         except MwncastError as error:
-            self.stop(str(error), now)
+            self._abort(str(error), now)
         if now >= self._announcer.due(self._period(now)):
             frames += self._announce(now)
         if self._phase >= Phase.ENDED and not self._announcer.hurrying:
@@ -131,6 +134,13 @@ class Source(Machine):
         return min(due, self._review_at, data)
 
     def stop(self, reason: str, now: float) -> None:
+        if self._options.loop and self._passes > self._options.passes and self._phase < Phase.ENDED:
+            # Being stopped is the only way for a loop to end.
+            self._end(Phase.ENDED, None, now)
+        else:
+            self._abort(reason, now)
+
+    def _abort(self, reason: str, now: float) -> None:
         if self._phase < Phase.ENDED:
             self._end(Phase.ABORTED, reason, now)
 
@@ -160,6 +170,8 @@ class Source(Machine):
         before = known.report if known else None
         member = self._roster.hear(report, now)
         if member is None:
+            if known is None:
+                self.drops["too_many_nodes" if report.node else "implausible"] += 1
             return
         member.due_at = now + 0.2 + 2.5 * self._interval_of(member, now)
         if member.dismissal:
@@ -265,7 +277,7 @@ class Source(Machine):
         self._throttle.tick(max(sum(member.reporting for member in members), self._gathering.missing), now)
         if self._phase is Phase.GATHERING:
             if self._timeout and now - self._waiting_since > self._timeout:
-                self.stop(f"timed out waiting: {self._shortfall() or 'the transfer did not start'}", now)
+                self._abort(f"timed out waiting: {self._shortfall() or 'the transfer did not start'}", now)
             return
         if self._options.feedback:
             self._steer(now)
@@ -304,6 +316,10 @@ class Source(Machine):
 
     def _shortfall(self) -> str | None:
         troubles = [f"{member.label} {member.error}" for member in self._roster if member.error]
+        if self._roster.forgotten:
+            troubles.append(f"{self._roster.forgotten} more node(s) failed")
+        if self._roster.overfull:
+            troubles.append(f"more than {MAX_NODES} nodes tried to join")
         if self._phase is Phase.GATHERING:
             troubles = []
         if self._options.feedback:
@@ -334,7 +350,7 @@ class Source(Machine):
             hops=0,
             source=self.name,
             phase=self._phase,
-            offer=self.supply.offer._replace(label=clip(self.supply.offer.label)),
+            offer=replace(self.supply.offer, label=clip(self.supply.offer.label)),
             extent=self.supply.extent(),
             slot=transmitter.slot,
             head=window.head,
