@@ -90,6 +90,16 @@ def _radius(prp: float) -> float:
     return 0.3 + 0.7 * (1 - prp)
 
 
+def _bow(start: tuple[float, float], end: tuple[float, float]) -> np.ndarray:
+    """An arc away from the centre: a straight link across the cell would seem to come from the source."""
+    one, other = complex(*start), complex(*end)
+    sideways = 1j * (other - one)
+    outwards = np.copysign(0.4, (sideways * (one + other).conjugate()).real)
+    along = np.linspace(0, 1, 16)
+    arc = one + along * (other - one) + along * (1 - along) * outwards * sideways
+    return np.column_stack((arc.real, arc.imag))
+
+
 def _network(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
     table = summary.topology
     served: Counter[tuple[str, str]] = Counter()
@@ -108,7 +118,7 @@ def _network(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
     links = served.most_common(3 * len(places))
     axes.add_collection(
         LineCollection(
-            [[places[relay], places[node]] for (relay, node), _ in links],
+            [_bow(places[relay], places[node]) for (relay, node), _ in links],
             colors=[colours[relay] for (relay, _), _ in links],
             linewidths=[0.2 + (8 if few else 4) * share / 1e6 for _, share in links],
             alpha=0.7,

@@ -107,6 +107,13 @@ def test_numbered_nodes_do_not_confuse_the_forms(text):
     assert table.links == {("0", "1"): 0.7, ("1", "0"): 0.7, ("0", "2"): 1, ("2", "0"): 1}
 
 
+def test_a_matrix_header_may_be_in_another_case_unless_case_tells_nodes_apart(caplog):
+    assert read("KNOTEN,S,R1,R2,R3\ns,1\nr1,0.7,1\nr2,0.9,0,1\nr3,0.4,0.9,0.8,1\n") == paper_example()
+    assert not caplog.records
+    assert read(",a,A\ns,0.5,0.6\na,,0.7\n").prp("a", "A") == 0.7
+    assert read(",aB,Ab\ns,0.5,0.6\nab,,0.7\n").receivers == ("aB", "Ab", "ab")
+
+
 def test_nodes_may_be_named_like_columns_or_comments():
     table = read(",source,relay,receiver\nsource,,0.9,0.2\nrelay,,,0.8\n")
     assert (table.source, table.prp("relay", "receiver")) == ("source", 0.8)

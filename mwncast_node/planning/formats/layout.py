@@ -194,12 +194,12 @@ def _is_link(row: Row) -> bool:
 def _is_matrix(header: Row, rows: list[Row]) -> bool:
     if len(header) < 2 or not rows or not rows[0][0] or len(rows[0]) > len(header):
         return False
-    receivers = [tidy(cell) for cell in header[1:]]
+    receivers = [tidy(cell).casefold() for cell in header[1:]]
     cells = [
         cell
         for row in rows
         for receiver, cell in zip(receivers[:50], row[1:], strict=False)
-        if receiver != tidy(row[0]) and cell.strip() not in NO_LINK
+        if receiver != tidy(row[0]).casefold() and cell.strip() not in NO_LINK
     ]
     if 2 * sum(number_in(cell) is not None for cell in cells) <= len(cells):
         return False
@@ -209,6 +209,5 @@ def _is_matrix(header: Row, rows: list[Row]) -> bool:
         return True
     # Numbered nodes make the rows of an edge list look like this too, but there a sender comes again.
     senders = [tidy(row[0]) for row in rows]
-    return (
-        len(set(senders)) == len(senders) and not set(receivers).isdisjoint(senders) and not _is_link(header)
-    )
+    shared = not set(receivers).isdisjoint(name.casefold() for name in senders)
+    return len(set(senders)) == len(senders) and shared and not _is_link(header)

@@ -1,7 +1,9 @@
 """Edge lists and matrices."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.formats.collector import Collector, Fault, number_in, parse_prp, quoted, tidy
@@ -15,7 +17,7 @@ from mwncast_node.planning.formats.layout import (
     says_percent,
     word,
 )
-from mwncast_node.planning.model import MAX_LINKS
+from mwncast_node.planning.model import MAX_LINKS, MAX_NODES
 
 MAX_LINES = MAX_LINKS + 100_000
 REMEMBERED = 100_000
@@ -35,10 +37,25 @@ def read_table(text: str, file: str, into: Collector) -> None:
         if layout.columns:
             table.read_list(rows, *layout.columns)
         else:
-            table.read_matrix(rows)
+            table.read_matrix(rows, _senders(text, layout, file))
         table.check()
     except Fault as fault:
         raise fault.at(file, table.line) from None
+
+
+def _senders(text: str, layout: Layout, file: str) -> set[str]:
+    """The names down the side of a matrix, or enough of them to be past the limit."""
+    rows = (row for line, row in rows_of(text, layout.delimiter, file) if line > layout.line)
+    names = (name for row in rows if layout.left < len(row) and (name := tidy(row[layout.left])))
+    return set(islice(names, 2 * MAX_NODES))
+
+
+def _spelled_as(senders: set[str], header: Row) -> Row:
+    """A header in another case than the side names the same nodes, unless case tells two of them apart."""
+    receivers = {tidy(cell) for cell in header}
+    uses = Counter(name.casefold() for name in senders | receivers)
+    side = {name.casefold(): name for name in senders - receivers if uses[name.casefold()] == 2}
+    return [side.get(tidy(cell).casefold(), cell) for cell in header]
 
 
 class _Table:
@@ -85,9 +102,9 @@ class _Table:
                 self.line = line
                 into.link(node(row[sender]), node(row[receiver]), self._prp(row[value]))
 
-    def read_matrix(self, rows: Iterator[Row]) -> None:
+    def read_matrix(self, rows: Iterator[Row], senders: set[str]) -> None:
         into, left = self._into, self._layout.left
-        header = self._layout.header[left + 1 :]
+        header = _spelled_as(senders, self._layout.header[left + 1 :])
         notes = {at for at, cell in enumerate(header) if _NOTES.fullmatch(word(cell))}
         receivers = [
             into.node(cell) if tidy(cell) and at not in notes else None for at, cell in enumerate(header)
