@@ -180,7 +180,8 @@ def judge(soak: Soak) -> list[str]:
         (early, late), share = levels(node.samples), node.delivered / soak.sent
         print(
             f"{node.name:<6}{early.memory / 1e6:>5.1f} -> {late.memory / 1e6:<7.1f}"
-            f"{early.descriptors:>2.0f} -> {late.descriptors:<7.0f}{early.threads:.0f} -> {late.threads:<4.0f}"
+            f"{early.descriptors:>2.0f} -> {late.descriptors:<7.0f}"
+            f"{early.threads:.0f} -> {late.threads:<4.0f}"
             + (f"{soak.sent} sent" if node is soak.source else f"{share:.3%}")
         )
         failures += [f"{node.name}: {what}" for what in growth(node.samples)]

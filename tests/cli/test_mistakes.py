@@ -114,6 +114,8 @@ def attempt(mwncast, daemons, tmp_path, monkeypatch):
     os.symlink("loop", "loop")
     os.symlink("nowhere", "dangling")
     os.mkfifo("fifo")
+    # A mistake that `reproduce` lets through must fail the test, not start minutes of work.
+    monkeypatch.setattr("multiprocessing.get_context", lambda method: pytest.fail("the work began"))
 
     def run(command, changes):
         own = {"--port": daemons.port, "--group": daemons.group} if "--port" in COMMANDS[command] else {}

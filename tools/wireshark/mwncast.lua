@@ -45,7 +45,7 @@ local BODIES = {
         { "number", "number" }, { "hops", "word" }, { "via", "id" }, { "node", "id" }, { "name", "text" },
         { "can_relay", "flag" }, { "state", "word", STATES }, { "answered", "flag" }, { "epoch", "word" },
         { "slot", "number" }, { "clock_us", "number" }, { "waited_us", "number" }, { "overruns", "number" },
-        { "disk_busy", "flag" }, { "settled", "number" }, { "held", "number" }, { "lost", "number" },
+        { "backlog", "number" }, { "settled", "number" }, { "held", "number" }, { "lost", "number" },
         { "links", "list", LINK }, { "missing", "list", RANGE }, { "reason", "text" },
     },
 }
