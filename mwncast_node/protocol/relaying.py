@@ -98,7 +98,7 @@ class RelaySession(Session):
         decoder, voice = self.intake.decoder, self.voice
         if decoder is None:
             return
-        # A damaged packet spoils each one mixed with it, until the window closes. Do not reach back past that.
+        # A damaged packet spoils each one mixed with it until the window closes, so reach no further back.
         width = max(1, min(self.announce.window, decoder.head - self._floor))
         for slot, channel in slots:
             if symbol := decoder.recode(width, self._random.getrandbits(32)):
