@@ -26,6 +26,9 @@ def demo(
         Path | None, typer.Option(metavar="DIR", help="Keep the copies and the reports in this folder.")
     ] = None,
     rate: Annotated[str, typer.Option(metavar="BITS", help="Bits a second on each channel.")] = "50M",
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace earlier copies that differ.")
+    ] = False,
     as_json: o.JsonFlag = False,
 ) -> None:
     """Send a file through the paper's example on this host, with one channel and then with two."""
@@ -49,13 +52,11 @@ def demo(
         for name, channels in RUNS.items():
             options = SendOptions(topology=topology, channels=channels, rate=bits)
             flags = [f"--channels={channels}", f"--rate={rate}"]
-            setup, folder = (
-                Setup(options=options, source_flags=flags, trace=bool(out)),
-                (out or Path(scratch)) / name,
-            )
+            setup = Setup(options=options, source_flags=flags, trace=bool(out))
+            folder = (out or Path(scratch)) / name
             with Board(title=name.replace("-", " "), terse=True) as board:
                 outcome = outcomes[name] = run_testbed(
-                    setup, [path], folder, on_update=board.update, stop=stop
+                    setup, [path], folder, overwrite=overwrite, on_update=board.update, stop=stop
                 )
             tell_troubles(outcome)
             if out:
