@@ -1,0 +1,61 @@
+"""Real processes killed outright in the middle of a transfer."""
+
+import pytest
+
+from mwncast_node.protocol.packets import HEADER_SIZE
+from tests.daemon.cast import EMULATED, PAPER, exact, holding, paper_node
+
+SIZE = 5_000_000
+SLOW = ("--rate", "10M")
+"""Leaves a busy host seconds in which to kill a node before the end."""
+
+
+def restart_at_half_way(daemons, file, victim, *flags):
+    """Returns what reached the receiver afterwards beyond what it lacked, as a share of what it held."""
+    receiver = daemons.receiver("r1", "--log-json", ready=False)
+    source = daemons.source(file, "--expect", 1, *flags)
+    held = holding(receiver, 0.5)
+    (receiver if victim == "receiver" else source).kill()
+    assert not (receiver.out / file.name).exists()
+    if victim == "receiver":
+        receiver = daemons.receiver("r1")
+    else:
+        source = daemons.source(file, "--expect", 1, *flags)
+    sent, received = source.result(), receiver.result()
+    assert exact(receiver, file) and list(sent["nodes"]) == ["r1"]
+
+    held = max(held, received["resumed"])
+    # A source goes on sending while its receiver is down, so only a restarted source's own count will do.
+    heard = received["decoded"] * (sent["packet_size"] - HEADER_SIZE)
+    return ((heard if victim == "receiver" else sent["content_bytes"]) - (sent["bytes"] - held)) / held
+
+
+@pytest.mark.parametrize("victim", ["receiver", "source"])
+def test_a_restart_at_half_way_fetches_only_the_rest(daemons, sample, victim):
+    assert 0 <= restart_at_half_way(daemons, sample(SIZE), victim, *SLOW) < 0.1
+
+
+def test_a_killed_relay_is_planned_around_and_named(daemons, sample):
+    file = sample(SIZE)
+    r1, r2, r3 = (paper_node(daemons, name, ready=False) for name in ("r1", "r2", "r3"))
+    source = daemons.source(file, "--topology", PAPER, *EMULATED, *SLOW, "--log-json")
+    holding(r2, 0.2)
+    r2.kill()
+
+    sent = source.result(code=1)
+    assert "r2" in sent["error"] and source.events()[-1]["message"] == sent["error"]
+    assert {name: node["ok"] for name, node in sent["nodes"].items()} == {"r1": True, "r2": False, "r3": True}
+    relays = [plan["relays"] for plan in sent["plans"]]
+    assert "r2" in relays[0] and ["r1"] in relays[1:]
+    assert all(node.result()["ok"] and exact(node, file) for node in (r1, r3))
+    assert not (r2.out / file.name).exists()
+
+
+def test_a_receiver_whose_source_is_killed_says_so_and_shows_no_file(daemons, sample):
+    file = sample(SIZE)
+    receiver = daemons.receiver("r1", "--log-json", ready=False)
+    source = daemons.source(file, "--expect", 1, *SLOW)
+    holding(receiver, 0)
+    source.kill()
+    assert receiver.result(code=1)["error"] == "the source s went silent"
+    assert not (receiver.out / file.name).exists()
