@@ -86,7 +86,7 @@ class Node:
 
 
 class Soak:
-    def __init__(self, folder: Path, cleanup: ExitStack) -> None:
+    def __init__(self, folder: Path, rate: str, cleanup: ExitStack) -> None:
         self._folder, self._cleanup = folder, cleanup
         self._outputs = cleanup.enter_context(selectors.DefaultSelector())
         self._feed = self._socket()
@@ -99,7 +99,7 @@ class Soak:
             self._input = probe.getsockname()
         self.steady = [self._listen(name, role) for name, (role, _) in STEADY.items()]
         self.source = self._start(
-            "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}"
+            "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}", f"--rate={rate}"
         )
         self.visitors: list[Node] = []
 
@@ -203,6 +203,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--mbit", type=float, default=2, help="the stream's rate, in Mbit/s")
+    parser.add_argument("--rate", default="20M", help="the source's --rate")
     parser.add_argument("--stay", type=float, default=30, help="seconds that each passing node stays")
     parser.add_argument("--out", type=Path, help="folder for the logs and usage.csv")
     given = parser.parse_args()
@@ -213,7 +214,7 @@ def main() -> None:
     print(f"logs and usage.csv go to {folder}", flush=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as cleanup:
-        soak = Soak(folder, cleanup)
+        soak = Soak(folder, given.rate, cleanup)
         soak.run(60 * given.minutes, 1e6 * given.mbit, given.stay)
     with (folder / "usage.csv").open("w", newline="") as file:
         rows = [(node.name, at, *each) for node in soak.nodes for at, each in enumerate(node.samples)]
