@@ -15,7 +15,8 @@ import asyncio_dgram
 
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.net.interfaces import Address
-from mwncast_node.net.sockets import RECEIVE_BUFFER, Network
+from mwncast_node.net.sockets import Network
+from mwncast_node.protocol.frames import REPORT_CHANNEL
 
 READ_SIZE = 1 << 18
 
@@ -36,6 +37,9 @@ def _endpoint(url: str, network: Network, default_host: str) -> tuple[Address, i
     address = min((ipaddress.ip_address(each[4][0]) for each in found), key=lambda each: each.version)
     if address.is_multicast and address.version != network.group.version:
         raise InputError(f"{url} is an IPv{address.version} group, but --group is not")
+    if parts.port == network.port and any(address == network.group + at for at in range(REPORT_CHANNEL + 1)):
+        # A source would read its own frames and send them again, without end.
+        raise InputError(f"{url} is where the nodes themselves talk: choose another port")
     return address, parts.port
 
 
@@ -50,7 +54,7 @@ def open_datagrams(url: str, network: Network) -> socket.socket:
     sock = _udp_socket(address)
     try:
         with suppress(OSError):
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, network.receive_buffer)
         sock.bind((str(address), port))
     except OSError as error:
         sock.close()
@@ -103,8 +107,11 @@ class ThreadOutlet:
 
     @property
     def backlog(self) -> int:
+        if isinstance(self._error, BrokenPipeError):
+            raise TransferError("cannot write the stream: its reader has gone")
         if self._error:
-            raise TransferError(f"cannot write the stream: {self._error}")
+            cause = getattr(self._error, "strerror", None) or self._error
+            raise TransferError(f"cannot write the stream: {cause}")
         return self._accepted - self._consumed
 
     def write(self, data: bytes) -> None:
@@ -150,6 +157,8 @@ class DatagramOutlet:
         self._backlog = 0
         self._error: OSError | None = None
         self._task = asyncio.create_task(self._run())
+        # A task that is cancelled before it starts never reaches its own clean-up.
+        self._task.add_done_callback(lambda _: self._sock.close())
 
     @property
     def backlog(self) -> int:
@@ -165,12 +174,14 @@ class DatagramOutlet:
         self._task.cancel()
 
     async def _run(self) -> None:
-        stream = await asyncio_dgram.from_socket(self._sock)
+        stream = await asyncio_dgram.from_socket(self._sock.dup())
         assert isinstance(stream, asyncio_dgram.aio.DatagramServer)
         try:
             while True:
                 data = await self._queue.get()
                 await stream.send(data, self._address)
+                # The library holds a failure back until the next send, and there may be none.
+                _ = stream.exception
                 self._backlog -= len(data)
         except OSError as error:
             self._error = error

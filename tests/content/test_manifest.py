@@ -5,6 +5,7 @@ from hashlib import sha256
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from mwncast_node.content import manifest
 from mwncast_node.content.manifest import DamagedManifestError, Entry, Manifest, Type, decode, file_count
@@ -138,7 +139,7 @@ def test_the_manifest_must_be_the_one_offered():
     assert decode(data, offer).payload == 40
     for other in ({"identity": bytes(16)}, {"payload": 8}, {"size": offer.size + 32}):
         with pytest.raises(TransferError, match="does not match"):
-            decode(data, offer._replace(**other))
+            decode(data, replace(offer, **other))
 
 
 @pytest.mark.parametrize(
@@ -160,7 +161,7 @@ def test_offers_that_make_no_sense_are_refused(change):
     offer = Offer(Kind.FILES, 142, 100, 10, bytes(16))
     assert file_count(offer) == 1
     with pytest.raises(TransferError, match="offer is refused"):
-        file_count(offer._replace(**change))
+        file_count(replace(offer, **change))
 
 
 def test_pieces_step_over_empty_files():
