@@ -1,0 +1,186 @@
+"""docs/protocol.md is enough to write a node from, and its examples are what the code does."""
+
+import ast
+import hashlib
+import re
+import zlib
+from collections import Counter
+from fractions import Fraction
+from math import ceil
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from mwncast_node.coding import Encoder
+from mwncast_node.coding.window import MovingWindow
+from mwncast_node.net.station import Station
+from mwncast_node.planning.example import paper_example
+from mwncast_node.planning.planner import make_plan
+from mwncast_node.planning.schedule import Schedule
+from mwncast_node.protocol import frames, timetable
+from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.packets import cut
+from mwncast_node.protocol.ports import Kind, Offer
+from mwncast_node.protocol.sealing import Seal
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source import Source
+from mwncast_node.protocol.supply import FileSupply
+from tests.protocol import fixtures, independent
+from tests.protocol.independent import FIELDS, SECTIONS
+from tests.scenario import MemoryFeed, content
+
+STRUCTURES = {
+    "Symbol": frames.SymbolFrame,
+    "Control": frames.ControlFrame,
+    "Sealed": frames.SealedFrame,
+    "Announcement": frames.Announce,
+    "Offer": Offer,
+    "Extent": frames.Extent,
+    "Report": frames.Report,
+    "Probe": frames.Probe,
+    "Plan part": frames.PlanPart,
+    "Timetable": timetable.Timetable,
+    "Turn": timetable.Turn,
+}
+
+
+def examples(section):
+    blocks = re.findall(r"(?ms)^```hex\n(.*?)^```", SECTIONS[section])
+    return [bytes.fromhex(re.sub("#.*", "", block)) for block in blocks]
+
+
+def row(section, label):
+    return re.search(rf"(?m)^\| {label} \|(.*)\|$", SECTIONS[section])[1].replace(" ", "").split("|")
+
+
+def parsed(datagram):
+    (frame,) = frames.parse([datagram], Counter())
+    return frame
+
+
+def test_the_independent_receiver_imports_nothing_of_ours():
+    tree = ast.parse(Path(independent.__file__).read_text())
+    imports = [ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
+    assert imports
+    assert not [line for line in imports if "mwncast" in line or "tests" in line]
+
+
+def test_the_page_lists_every_field_in_order():
+    assert {
+        name: ["tag"] * (kind.__struct_config__.tag is not None) + list(kind.__struct_fields__)
+        for name, kind in STRUCTURES.items()
+    } == FIELDS
+
+
+@pytest.mark.parametrize("name", fixtures.NAMES)
+def test_the_independent_receiver_recovers_each_capture(name):
+    capture = fixtures.load(name)
+    receiver = independent.Receiver(capture.node, "r3", capture.key)
+    for heard in capture.heard:
+        receiver.hear(heard.channel, heard.datagram)
+    offer, extent = receiver.announcement.offer, receiver.announcement.extent
+    if offer.kind == 0:
+        files = independent.files_in(receiver.content(), offer)
+        assert {path: hashlib.sha256(data).hexdigest() for path, data in files.items()} == capture.files
+    elif offer.kind == 1:
+        assert receiver.content().hex() == "".join(capture.writes)
+        assert hashlib.sha256(receiver.content()).digest() == extent.digest
+    else:
+        assert [datagram.hex() for datagram in receiver.datagrams()] == capture.writes
+
+    # Every relay sent where the page says that it must.
+    everything = [independent.read(heard.datagram, capture.key) for heard in capture.heard]
+    names = {frame.sender: frame.name for frame in everything if frame.tag == 17}
+    relayed = [frame for frame in everything if frame.tag == 16 and frame.channel]
+    assert len(relayed) > 10
+    for symbol in relayed:
+        table = [table for _, table in sorted(receiver.timetables.items()) if table.start <= symbol.slot][-1]
+        turn = table.turns[independent.turn_at(table, symbol.slot)]
+        assert table.nodes[turn.senders[symbol.channel - 1]] == names[symbol.sender]
+        assert turn.listens[table.nodes.index("r3")] == symbol.channel
+
+
+@pytest.mark.parametrize("key", [None, bytes(range(32))], ids=["plain", "keyed"])
+def test_the_independent_receiver_gets_a_file_from_the_real_source_with_repairs(key):
+    data, draw = content(150_000), Random(1)
+    options = SendOptions(expect=1, rate=5e6, window=4, speed=Fraction(3, 4))
+    source = Source("s", FileSupply(MemoryFeed(data)), options, ids=Random(2), now=0.0, keyed=bool(key))
+    station = Station(source, key and Seal(key, b"the source's"))
+    receiver = independent.Receiver(77, "stranger", key)
+    for tick in range(5000):
+        now = tick * 0.002
+        for channel, datagrams in station.poll(now).items():
+            for datagram in datagrams:
+                if draw.random() < 0.7:
+                    receiver.hear(channel, datagram)
+        while source.jobs:
+            source.jobs.pop()()()
+        if source.result:
+            break
+        if receiver.transfer and tick % 10 == 0:
+            station.receive(16, [receiver.report(now)], now, Arrival())
+    assert source.result.ok
+    assert source.result.repairs
+    assert source.result.nodes["stranger"].links["s"].prp == pytest.approx(0.7, abs=0.1)
+    assert not source.drops
+    assert receiver.content() == data
+
+
+def test_the_example_of_coefficients():
+    (shown,) = examples("Coefficients from a seed")
+    assert independent.coefficients(6, 10) == shown
+    assert all(f"0x{independent.splitmix(6, n):016X}" in SECTIONS["Coefficients from a seed"] for n in (1, 2))
+    encoder = Encoder(10)
+    encoder.push(bytes(one == other for one in range(10) for other in range(10)))
+    assert encoder.encode([(0, 10, 6)]) == [shown]
+
+
+def test_the_example_of_a_window():
+    for coding in ("dense", "systematic"):
+        windows = MovingWindow(3, Fraction(3, 5), coding).advance(8)
+        assert [f"{first}+{count}" for first, count in windows] == row("The moving window", coding.title())
+        assert [sum(window) for window in windows] == [ceil(Fraction(3, 5) * slot) for slot in range(1, 9)]
+
+
+def test_the_example_of_a_symbol():
+    packets, datagram = examples("Symbol")
+    assert b"".join(cut(0, b"hello", 14)) == packets
+    payload = independent.add_multiple(packets[:14].translate(independent.TIMES[0xE0]), packets[14:], 0xEF)
+    assert frames.pack(frames.SymbolFrame(0x11223344, 0xA1A2A3A4, 0, 2, 0, 2, 6, payload)) == datagram
+
+
+def test_the_examples_of_an_announcement_and_a_report():
+    (announcement,), (report,) = examples("Extent"), examples("Report")
+    assert parsed(announcement).body == frames.Announce(
+        number=5, hops=0, source="s", phase=frames.Phase.SENDING, offer=Offer(Kind.PIPE, label="a stream"),
+        extent=frames.Extent(sent=5), slot=2, head=2, floor=0, window=3, speed_ppm=600_000, slot_rate=1000,
+        report_ms=50, relays=1, welcomed=(0xB1B2B3B4,),
+    )  # fmt: skip
+    assert parsed(report).body == frames.Report(
+        number=1, hops=0, via=0, node=0xB1B2B3B4, name="r3", can_relay=False, state=frames.State.RECEIVING,
+        answered=True, epoch=0, slot=2, clock_us=2000, waited_us=0, overruns=0, backlog=0, settled=2, held=0,
+        lost=1, links=((0, 1, 2),), missing=((0, 4),),
+    )  # fmt: skip
+
+
+def test_the_example_of_a_timetable():
+    (shown,) = examples("Schedules")
+    ours = timetable.timetable_of(make_plan(paper_example()), str, 1, "even", 1)
+    assert timetable.join([zlib.compress(shown)]) == ours
+    theirs, slots = independent.timetable(shown), range(1, 13)
+    for theirs.order in ("even", "random"):
+        turns = [int(cell) for cell in row("Schedules", f"Turn, {theirs.order}")]
+        schedule = Schedule([turn.weight for turn in ours.turns], theirs.order, ours.seed)
+        assert (
+            [independent.turn_at(theirs, slot) for slot in slots] == turns == [*map(schedule.set_at, slots)]
+        )
+
+
+def test_the_example_of_sealing():
+    probe, derived, sealed = examples("Sealed")
+    key, salt = bytes(range(32)), bytes(range(0xF0, 0xFC))
+    assert parsed(probe).body == frames.Probe(0, 16)
+    assert independent.derive(key, salt, 0x11223344) == derived
+    assert independent.read(sealed, key) == independent.read(probe)
+    assert Seal(key, salt).seal(0x11223344, probe) == sealed
