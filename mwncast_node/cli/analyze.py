@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mwncast_node.cli.options import CodingChoice, JsonFlag, parse_speed
+from mwncast_node.cli.options import CodingChoice, JsonFlag
+from mwncast_node.units import parse_speed
 
 
 def analyze(

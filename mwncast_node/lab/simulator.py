@@ -24,7 +24,7 @@ from mwncast_node.planning.schedule import Order
 MAX_SLOTS = 10**9
 MAX_SPEED_DENOMINATOR = 10**9
 
-FRAME_BITS = 1472 * 8
+FRAME_BITS = 1500 * 8
 SLOT_SECONDS = FRAME_BITS / 50e6
 """Full frames at 50 Mbit/s. The length of a slot only places a topology's timed events."""
 
@@ -44,7 +44,9 @@ def unmodelled(topology: Topology, seconds: float) -> list[str]:
     notes = []
     if conditions.delay or conditions.jitter:
         notes.append("delay and jitter are not modelled: a frame arrives in its slot or never")
-    times = [*(c.at for c in conditions.changes), *conditions.deaths.values(), *conditions.joins.values()]
+    # An event that changes a link both ways counts once.
+    changes = {(change.at, frozenset((change.sender, change.receiver))) for change in conditions.changes}
+    times = [*(at for at, _ in changes), *conditions.deaths.values(), *conditions.joins.values()]
     if late := sum(time >= seconds for time in times):
         notes.append(f"the run ends at {seconds:.3g} s, before {late} of the {len(times)} timed events")
     if times:

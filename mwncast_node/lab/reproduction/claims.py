@@ -184,13 +184,16 @@ def _loss(data: Data) -> Iterator[Claim]:
         (fits <= -0.97).all(),
         fits,
     )
-    ratios = column(counted, "loss") / column(counted, "loss_paper")
+    losses = column(counted, "loss")
+    ratios, exact = column(counted, "loss_paper") / losses, column(counted, "loss_exact") / losses
+    close = (ratios >= 0.5) & (ratios <= 2)
     yield _claim(
         "loss-theory",
         "The loss estimate matches simulation",
-        "within a factor of 2",
-        f"loss is {_span(ratios, '.2f')} times the estimate",
-        (np.abs(np.log2(ratios)) <= 1).all(),
+        "within a factor of 2 at every point",
+        f"met at {close.sum()} of {len(close)}; it is {_span(ratios, '.2f')} times the loss, "
+        f"and the exact chain {_span(exact, '.2f')}",
+        close.all(),
         ratios,
     )
     for key, name, who in (

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from mwncast_node.lab.reproduction.experiments import LOAD, VARIANTS, WINDOW
 from mwncast_node.lab.reproduction.points import LINK_PRP, LOSS_LIMIT, Point
@@ -18,7 +18,6 @@ BLUE, RED, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#666666"
 COLOURS = (BLUE, RED, GREEN)
 
 THROUGHPUT = "throughput (packets a slot)"
-DELAY = "mean decoding delay (slots)"
 LOSS = "packets lost (share)"
 
 _STYLE: Any = {
@@ -29,8 +28,8 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "grid.color": "#e6e6e6",
     "legend.fontsize": 8,
-    "legend.framealpha": 0.85,
-    "legend.edgecolor": "none",
+    "legend.frameon": False,
+    "legend.columnspacing": 1.0,
     "lines.markersize": 4,
     "lines.linewidth": 1.3,
 }
@@ -39,11 +38,11 @@ _STYLE: Any = {
 def draw(name: str, data: Data, path: Path) -> None:
     painter, panels = _PAINTERS[name]
     with rc_context(_STYLE):
-        figure = Figure(figsize=(min(4.8 * panels, 10), 3.5), layout="constrained")
+        figure = Figure(figsize=(min(5.5 * panels, 10.5), 4), layout="constrained")
         axes = [figure.add_subplot(1, panels, place + 1) for place in range(panels)]
         painter(data, *axes)
         for panel in axes:
-            panel.legend()
+            panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2 if panels > 1 else 3)
         figure.savefig(path, dpi=96, metadata={"Software": None}, pil_kwargs={"optimize": True})
 
 
@@ -56,6 +55,13 @@ def _log_x(panel: Axes, ticks: Sequence[float]) -> None:
     panel.set_xticks(ticks)
     panel.xaxis.set_major_formatter(ScalarFormatter())
     panel.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _log_delay(panel: Axes) -> None:
+    panel.set(ylabel="mean decoding delay (slots)", yscale="log")
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    panel.yaxis.set_major_formatter("{x:g}")
+    panel.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _log_loss(panel: Axes) -> None:
@@ -97,12 +103,14 @@ def _delay_throughput(data: Data, cell: Axes, link: Axes) -> None:
         spans = (column(points, name) for name in ("throughput", "delay_mean", "worst_delay_mean"))
         cell.vlines(*spans, color=colour, linewidth=3, alpha=0.25)
     title = f"{data['mwncast'][0].nodes} receivers: their mean, with a bar up to the worst"
-    cell.set(title=title, xlabel=THROUGHPUT, ylabel=DELAY, yscale="log")
+    cell.set(title=title, xlabel=THROUGHPUT)
+    _log_delay(cell)
 
     slack = 1 / (1 - column(data["link"], "load"))
     link.plot(slack, column(data["link"], "delay_paper"), "-", color=GREY, label="the paper's bound")
     link.plot(slack, column(data["link"], "delay_mean"), "o-", color=BLUE, label="simulated")
-    link.set(title=f"One link of PRP {LINK_PRP}", xlabel="1 / (1 − load)", ylabel=DELAY, yscale="log")
+    link.set(title=f"One link of PRP {LINK_PRP}", xlabel="1 / (1 − load)")
+    _log_delay(link)
     _log_x(link, (2, 5, 10, 20))
 
 
@@ -133,7 +141,8 @@ def _delay_loss(data: Data, panel: Axes) -> None:
             place = (point.loss or 0, point.delay_mean or 0)
             panel.annotate(str(point.window), place, (3, 3), textcoords="offset points", color=colour, size=7)
     title = f"One link of PRP {LINK_PRP}; each point is marked with its window"
-    panel.set(title=title, xlabel=LOSS, ylabel=DELAY, xscale="log", yscale="log")
+    panel.set(title=title, xlabel=LOSS, xscale="log")
+    _log_delay(panel)
 
 
 def _complexity_throughput(data: Data, elements: Axes, payloads: Axes, link: Axes) -> None:
@@ -166,7 +175,8 @@ def _planner_schedule(data: Data, capacity: Axes, delay: Axes, loss: Axes) -> No
         _line(delay, points, "speed", "worst_delay_mean", "o-", colour, f"{planner}, {schedule}")
         _line(loss, points, "speed", "worst_loss", "o-", colour, f"{planner}, {schedule}")
     title = f"Worst of {data['variants'][0].nodes} receivers, K = 2, W = {WINDOW}"
-    delay.set(title=title, xlabel="speed (packets a slot)", ylabel=DELAY, yscale="log")
+    delay.set(title=title, xlabel="speed (packets a slot)")
+    _log_delay(delay)
     loss.set(title=title, xlabel="speed (packets a slot)", ylabel=LOSS)
     _log_loss(loss)
 

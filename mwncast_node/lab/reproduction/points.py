@@ -110,8 +110,16 @@ def _mean_exact_loss(plan: Plan, speed: Fraction, window: int) -> float:
 
 def _narrowest(plan: Plan, load: float) -> int:
     """The window that keeps the weakest equivalent channel within the loss limit."""
-    speed, windows = _speed(plan, load), range(1, WIDEST_SOLVED)
-    return 1 + bisect_left(windows, True, key=lambda w: exact_loss(plan.capacity, speed, w) <= LOSS_LIMIT)
+    speed = _speed(plan, load)
+
+    def enough(window: int) -> bool:
+        return exact_loss(plan.capacity, speed, window) <= LOSS_LIMIT
+
+    # From below, since a wide chain is slow to solve.
+    widest = 2
+    while widest < WIDEST_SOLVED and not enough(widest):
+        widest *= 2
+    return bisect_left(range(widest), True, lo=widest // 2, key=enough)
 
 
 def _fastest(topology: Topology, plan: Plan, point: Point) -> Point:
