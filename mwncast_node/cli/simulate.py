@@ -92,7 +92,9 @@ def reproduce(
         ),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Seed of the cells, drops and coefficients.")] = 0,
-    jobs: Annotated[int | None, typer.Option(metavar="N", help="Processes. [default: one a core]")] = None,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Most processes. [default: one a core]")
+    ] = None,
     as_json: o.JsonFlag = False,
 ) -> None:
     """Run the paper's experiments, draw six figures, and say which of its claims hold."""

@@ -12,9 +12,10 @@ from mwncast_node.errors import InputError
 from mwncast_node.lab.baselines import simulate_anc, simulate_rlnc
 from mwncast_node.lab.simulator import FRAME_BITS, SLOT_SECONDS, check_run, simulate, unmodelled
 from mwncast_node.lab.tally import Result
+from mwncast_node.mixing import MASK
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.planner import make_plan
-from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.settings import SendOptions, check_range
 from mwncast_node.text import listing
 
 Scheme = Literal["mwncast", "rlnc", "anc"]
@@ -44,6 +45,7 @@ def prepare(
     if topology is None:
         raise InputError("a simulation needs a topology")
     _check_scheme(options, scheme)
+    check_range("--seed", seed, 0, MASK)
     plan = make_plan(topology, 1 if scheme == "anc" else options.channel_count, options.planner)
     slot_seconds = FRAME_BITS / options.rate if options.rate else SLOT_SECONDS
     check_run(plan, slots, slot_seconds)

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
-from mwncast_node.errors import InputError
+from mwncast_node.protocol.settings import check_range
+
+MAX_JOBS = 1024
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,9 +21,8 @@ def cores() -> int:
 
 def sweep(run: Callable[[T], R], tasks: Sequence[T], jobs: int | None = None) -> Iterator[tuple[T, R]]:
     """Each task with its result, as they finish. Tasks start in order. `run` must be importable by name."""
-    if jobs is not None and jobs < 1:
-        raise InputError(f"--jobs must be 1 or more, not {jobs}")
-    workers = min(jobs or cores(), len(tasks))
+    check_range("--jobs", jobs, 1, MAX_JOBS)
+    workers = min(jobs or MAX_JOBS, cores(), len(tasks))
     paired = partial(_paired, run)
     return map(paired, tasks) if workers <= 1 else _pooled(paired, tasks, workers)
 

@@ -12,6 +12,8 @@ from mwncast_node.lab.reproduction.experiments import Experiments, Scale, experi
 from mwncast_node.lab.reproduction.figures import draw
 from mwncast_node.lab.reproduction.points import Point, Setup, measure
 from mwncast_node.lab.sweep import sweep
+from mwncast_node.mixing import MASK
+from mwncast_node.protocol.settings import check_range
 
 MIN_SLOTS = 200
 MAX_SLOTS = 10_000_000
@@ -23,6 +25,7 @@ def reproduce(
     """The claims and the files written. `progress` is told what further share of the work is done."""
     if not MIN_SLOTS <= scale.slots <= MAX_SLOTS:
         raise InputError(f"--slots must be from {MIN_SLOTS} to {MAX_SLOTS:,}, not {scale.slots}")
+    check_range("--seed", scale.seed, 0, MASK)
     wanted = experiments(scale)
     setups = dict.fromkeys(
         setup for figure in wanted.values() for series in figure.values() for setup in series
