@@ -16,7 +16,7 @@ from mwncast_node.protocol.frames import (
 )
 from mwncast_node.protocol.machine import NEVER
 from mwncast_node.protocol.ports import Kind
-from mwncast_node.protocol.session import Session
+from mwncast_node.protocol.session import LOOK_AHEAD, Session
 from mwncast_node.protocol.uplink import FRESH
 
 CARRY_AFTER = 0.1
@@ -25,7 +25,6 @@ CATCH_UP = 1024
 """The most slots that a relay makes up for at once."""
 VOLUNTEERS = 4
 """About how many relays with no duty to pass an announcement on do so anyway, for nodes not yet known."""
-LOOK_AHEAD = 256
 
 
 class RelaySession(Session):

@@ -37,6 +37,8 @@ SWEEP = 0.4
 """Seconds after which a sender that says nothing is counted as lost, not late."""
 RUNNING = 0.1
 """Seconds after the last symbol for which slots are taken to be running."""
+LOOK_AHEAD = 256
+"""Slots searched for one that suits a control frame."""
 
 
 class Session:
@@ -272,9 +274,14 @@ class Session:
         return self.intake.slot if running else 0
 
     def _pass_up(self, hops: int, now: float) -> tuple[int, int]:
-        """The relay to send a report through, and the slot to stamp it with."""
+        """The relay to send a report through, and a slot in which it listens."""
         slot = self._stamp(now)
-        return self._uplink.via(self.rota.at(slot).senders if slot else (), hops, now), slot
+        via = self._uplink.via(self.rota.at(slot).senders if slot else (), hops, now)
+        if slot and via != SOURCE:
+            keys = {via, self.meter.names.get(via, via)}
+            slots = range(slot, slot + LOOK_AHEAD)
+            slot = next((ahead for ahead in slots if keys.isdisjoint(self.rota.at(ahead).senders)), slot)
+        return via, slot
 
     def _report(self, now: float) -> None:
         uplink, assembly, voice = self._uplink, self.intake.assembly, self.voice
