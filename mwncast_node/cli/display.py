@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -58,46 +60,72 @@ class Display:
             if self._as_json:
                 record("info", "progress", asdict(progress))
             else:
-                share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
-                self._line(f"{si(progress.done, 'B')}{share}, {status(progress)}".removesuffix(", "))
+                self._line(_amount_and_status(progress))
 
     def close(self) -> None:
         if self._bar:
-            self._bar.stop()
+            with self._on_terminal():
+                self._bar.stop()
             self._bar = None
+
+    @contextmanager
+    def _on_terminal(self) -> Iterator[None]:
+        """A terminal that has gone, as after nohup or disown, must not end the transfer."""
+        try:
+            yield
+            # The echo of a Ctrl-C at the end of a full line would wrap, and the bar would be left behind.
+            sys.stderr.write("\r")
+            sys.stderr.flush()
+        except OSError:
+            self._terminal, self._bar = False, None
 
     def _line(self, text: str) -> None:
         line = f"{time.strftime('%H:%M:%S')} {text}"
         if self._bar:
-            self._bar.console.out(line, highlight=False)
+            with self._on_terminal():
+                self._bar.console.out(line, highlight=False)
         else:
             write(line)
 
     def _draw(self, progress: Progress) -> None:
-        if self._bar is None:
-            from rich import progress as bars
-            from rich.console import Console
-            from rich.table import Column
+        if self._bar and self._bar.tasks[0].total != progress.total:
+            self.close()
+        with self._on_terminal():
+            if self._bar is None:
+                self._bar = _new_bar(progress.total)
+                self._bar.start()
+            text = status(progress) if progress.total else _amount_and_status(progress)
+            self._bar.update(self._bar.task_ids[0], completed=progress.done, description=text, refresh=True)
 
-            self._bar = bars.Progress(
-                bars.BarColumn(bar_width=16),
-                bars.DownloadColumn(),
-                bars.TransferSpeedColumn(),
-                bars.TimeRemainingColumn(compact=True),
-                bars.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),
-                console=Console(stderr=True),
-                auto_refresh=False,
-                transient=True,
-                expand=True,
-                redirect_stdout=False,
-                redirect_stderr=False,
-            )
-            self._task = self._bar.add_task("", total=progress.total)
-            self._bar.start()
-        self._bar.update(
-            self._task,
-            total=progress.total,
-            completed=progress.done,
-            description=status(progress),
-            refresh=True,
-        )
+
+def _amount_and_status(progress: Progress) -> str:
+    """A relay that keeps no copy has no amount to show."""
+    share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
+    amount = si(progress.done, "B") + share if progress.done or progress.total else ""
+    return ", ".join(filter(None, (amount, status(progress))))
+
+
+def _new_bar(total: int | None) -> "rich.progress.Progress":
+    """With no total there is nothing to fill, and a spinner shows that slots are passing."""
+    from rich import progress as bars
+    from rich.console import Console
+    from rich.table import Column
+
+    gauges = (
+        bars.BarColumn(bar_width=16),
+        bars.DownloadColumn(),
+        bars.TransferSpeedColumn(),
+        bars.TimeRemainingColumn(compact=True),
+    )
+    bar = bars.Progress(
+        *(gauges if total else [bars.SpinnerColumn("line")]),
+        bars.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1)),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        transient=True,
+        expand=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task("", total=total)
+    return bar

@@ -23,8 +23,18 @@ if TYPE_CHECKING:
 else:
     _UsageError = typer.BadParameter.__base__
 
+# A paragraph that starts with \b keeps its line breaks.
+_FIRST_STEPS = """\b
+To see it work on this host:  mwncast demo
+On each host that receives:   mwncast receiver --interface eth0 --out in/
+Then, on the one that sends:  mwncast source big.iso --interface eth0"""
+_VARIABLES = "Every option but --json is also read from the environment: --key-file from MWNCAST_KEY_FILE."
+_PATH_FLAGS = ("--key-file", "--topology", "--emulate", "--out")
+_ORDER = "demo source receiver relay keygen doctor plan topology analyze simulate reproduce testbed"
+
 app = typer.Typer(
     help="Send files and live streams to many receivers over lossy multicast.",
+    epilog=_FIRST_STEPS,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -47,9 +57,11 @@ def options(
     """Nothing applies to every command."""
 
 
-app.command()(nodes.source)
-app.command("relay", help="Receive, and relay to other nodes when the source asks.")(nodes.listener)
-app.command("receiver", help="Receive what a source sends.")(nodes.listener)
+app.command(epilog=_VARIABLES)(nodes.source)
+app.command("relay", help="Receive, and relay to other nodes when the source asks.", epilog=_VARIABLES)(
+    nodes.listener
+)
+app.command("receiver", help="Receive what a source sends.", epilog=_VARIABLES)(nodes.listener)
 app.add_typer(testbed.commands)
 app.add_typer(plan.commands)
 app.command()(analyze.analyze)
@@ -61,7 +73,17 @@ app.add_typer(doctor.commands)
 @cache
 def command() -> Any:
     """The tree of commands and flags, which typer would otherwise build again for each call."""
-    return typer.main.get_command(app)
+    tree: Any = typer.main.get_command(app)
+    tree.commands = {name: tree.commands[name] for name in sorted(tree.commands, key=_ORDER.split().index)}
+    _keep_summaries_whole(tree)
+    return tree
+
+
+def _keep_summaries_whole(group: Any) -> None:
+    """A list of commands would cut each summary off at the end of its line."""
+    for each in getattr(group, "commands", {}).values():
+        each.short_help = each.help.partition("\n\n")[0]
+        _keep_summaries_whole(each)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -115,12 +137,27 @@ def _explain(error: Exception) -> tuple[int, str]:
 def _variables_behind(message: str, arguments: Sequence[str]) -> str:
     """A complaint about a flag that the user never typed needs to say where its value came from."""
     typed = {argument.partition("=")[0] for argument in arguments}
-    flags = dict.fromkeys(re.findall(r"--[a-z][a-z-]*", message))
-    names = [variable(flag) for flag in flags if flag not in typed and os.environ.get(variable(flag))]
+    values = {flag: os.environ.get(variable(flag)) for flag in _PATH_FLAGS}
+    # A complaint about a file names the file, and not always its flag.
+    words = re.split(r"[:,]?\s", message)
+    flags = re.findall(r"--[a-z][a-z-]*", message) + [flag for flag in values if values[flag] in words]
+    names = [
+        variable(flag)
+        for flag in dict.fromkeys(flags)
+        if flag not in typed and os.environ.get(variable(flag))
+    ]
     return f"; the environment sets {' and '.join(names)}" if names else ""
 
 
+def _plug_closed_streams() -> None:
+    """Or the next file or socket would take the closed one's number, and get what is meant for it."""
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(spare, True)
+    os.close(spare)
+
+
 def main() -> None:
+    _plug_closed_streams()
     # A name that the locale cannot spell is no reason to fail.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

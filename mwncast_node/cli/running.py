@@ -3,11 +3,12 @@
 import asyncio
 import gc
 import json
+import os
 import signal
 import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -17,6 +18,7 @@ import typer
 from mwncast_node.api.node import NodeOptions
 from mwncast_node.cli.display import Display
 from mwncast_node.content.keys import load_key
+from mwncast_node.content.manifest import STATE_FOLDER
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.machine import Event
@@ -51,6 +53,10 @@ def node_options(flags: Mapping[str, Any]) -> NodeOptions:
 
 def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
     """`start` is one of the API's functions with all but its callbacks and `stop` filled in."""
+    if sys.stdin is None and "-" in flags.get("paths", ()):
+        raise InputError("PATH is -, but standard input is closed")
+    if sys.stdout is None and flags.get("out") == "-":
+        raise InputError("--out is -, but standard output is closed")
     display = Display(flags["log_json"], flags["quiet"])
     watchers: list[Display | Metrics] = [display]
 
@@ -92,11 +98,12 @@ def _stop_on_signals() -> asyncio.Event:
         elif time.monotonic() - first > SAME_SIGNAL:
             raise KeyboardInterrupt
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    # nohup asks for a hangup to be ignored.
+    hangup = [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN else []
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
         # The loop's own handler wakes it whichever thread takes the signal, and is undone when it closes.
         # Python's handler runs even while something holds the loop up.
-        with suppress(NotImplementedError):
-            loop.add_signal_handler(number, stop.set)
+        loop.add_signal_handler(number, stop.set)
         signal.signal(number, on_signal)
     return stop
 
@@ -113,6 +120,12 @@ def conclude(result: Result, flags: Mapping[str, Any]) -> None:
             display.event(Event("finished", line))
         return
     refused = isinstance(result, ReceiveResult) and result.refused
+    if isinstance(result, ReceiveResult) and result.bytes and not refused and flags["out"]:
+        state = Path(flags["out"], STATE_FOLDER)
+        if os.path.isdir(state):
+            display.event(
+                Event("kept", f"what has arrived is kept in {state}, for the next run to resume from")
+            )
     if flags["log_json"]:
         display.event(Event("failed", result.error or "", "error"))
         raise typer.Exit(2 if refused else 1)

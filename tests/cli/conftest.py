@@ -23,7 +23,7 @@ def mwncast(capfd):
 
     interval, handlers = (
         sys.getswitchinterval(),
-        {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)},
+        {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)},
     )
     yield call
     sys.setswitchinterval(interval)

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from mwncast_node.cli.options import variable
 from tests.cli.tree import COMMANDS
 
 LONG = "n" * 5000
@@ -176,6 +177,12 @@ def test_a_bad_variable_is_named(attempt, command, monkeypatch):
             with monkeypatch.context() as patch:
                 patch.setenv(parameter.envvar, "x")
                 assert not fault(attempt(command, {name: ...}), parameter.envvar)
+
+
+@pytest.mark.parametrize("name", ["--key-file", "--topology", "--emulate"])
+def test_a_bad_file_from_a_variable_is_traced_to_it(attempt, monkeypatch, name):
+    monkeypatch.setenv(variable(name), "binary")
+    assert not fault(attempt("source", {}), variable(name))
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -10,11 +10,13 @@ import subprocess
 import threading
 import urllib.request
 from contextlib import suppress
+from functools import partial
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mwncast_node import __version__
+from mwncast_node.cli.main import command
 from tests.daemons import free_port, until
 
 ODD_NAME = 'r"1\\\n\x1b[31m[bold]'
@@ -91,9 +93,9 @@ def test_ctrl_c_in_any_other_command_is_quiet(daemons):
 def test_a_closed_pipe_is_quiet(daemons):
     reading, writing = os.pipe()
     os.close(reading)
-    command = daemons.start("source", "--help", stdout=writing)
+    helping = daemons.start("source", "--help", stdout=writing)
     os.close(writing)
-    assert command.wait(code=1).log == ""
+    assert helping.wait(code=1).log == ""
 
 
 def test_a_transfer_outlives_the_reader_of_its_log(daemons, file):
@@ -118,10 +120,33 @@ def test_a_terminal_gets_a_bar_and_its_cursor_back(daemons, file):
     watcher.start()
     daemons.source(file, "--expect", 1, "--rate", "500k", "--name", "\x1b]0;title\x07[red]")
     until(lambda: b"/3.0 MB" in screen)
-    receiver.signal(signal.SIGINT).wait(code=1)
+    receiver.signal(signal.SIGHUP).wait(code=1)
     watcher.join()
     assert b"\x1b]" not in screen and rb"\x1b]0;title\x07[red] offers" in screen
     assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l")
+
+
+def test_under_nohup_a_transfer_outlives_its_terminal(daemons, file):
+    ours, theirs = pty.openpty()
+    ignoring = partial(signal.signal, signal.SIGHUP, signal.SIG_IGN)
+    receiver = daemons.receiver("r1", ready=False, stderr=theirs, env={"TERM": "xterm"}, preexec_fn=ignoring)
+    os.close(theirs)
+    source = daemons.source(file, "--expect", 1, "--rate", "12M")
+    with open(ours, "rb", buffering=0) as terminal:
+        until(lambda: b"\x1b[?25l" in terminal.read(4096))
+    receiver.signal(signal.SIGHUP)
+    assert source.result()["ok"] and receiver.result()["ok"]
+
+
+@pytest.mark.parametrize(("line", "closed"), [("source -", 0), ("receiver --out -", 1)])
+def test_a_stream_on_a_closed_descriptor_is_refused(daemons, line, closed):
+    node = daemons.start(*line.split(), *daemons.flags, preexec_fn=partial(os.close, closed))
+    assert node.wait(code=2).log.endswith("put is closed\n")
+
+
+def test_help_lists_every_command_with_its_whole_summary(mwncast):
+    shown = " ".join(mwncast("--help").out.split())
+    assert all(f"{name} {each.help}" in shown for name, each in command().commands.items())
 
 
 def test_errors_and_warnings_before_a_node_starts_are_json_too(mwncast, tmp_path):

@@ -58,4 +58,5 @@ def test_a_receiver_whose_source_is_killed_says_so_and_shows_no_file(daemons, sa
     holding(receiver, 0)
     source.kill()
     assert receiver.result(code=1)["error"] == "the source s went silent"
+    assert len(receiver.events("kept")) == 1
     assert not (receiver.out / file.name).exists()
