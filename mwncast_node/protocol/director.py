@@ -1,10 +1,12 @@
 """Putting decisions in force: the first plan, each later one at its epoch, and the record of them."""
 
 from collections import deque
+from math import log2
 from typing import Any
 
 from mwncast_node.analysis.tuning import Needs
 from mwncast_node.protocol.announcer import Announcer
+from mwncast_node.protocol.estimate import burst_dispersion
 from mwncast_node.protocol.frames import NodeKey, State
 from mwncast_node.protocol.machine import Event, Job
 from mwncast_node.protocol.packets import HEADER_SIZE
@@ -105,6 +107,8 @@ class Director:
     def _needs(self, slot_rate: float) -> Needs:
         options, offer = self._options, self._offer
         spreads = [link.dispersion for m in self._roster if m.pending for link in m.links.values()]
+        if (given := options.topology) and not spreads:
+            spreads = [burst_dispersion(prp, given.conditions.burst) for prp in given.links.values()]
         delay = options.max_delay or offer.max_delay_ms / 1000
         return Needs(
             packets=-(-offer.size // (self._frame_room - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
@@ -120,7 +124,7 @@ class Director:
             live=offer.kind is not Kind.FILES,
             feedback=options.feedback,
             passes=options.passes,
-            dispersion=float(round(max(spreads, default=1.0))),
+            dispersion=2 ** (round(2 * log2(max(spreads, default=1.0))) / 2),
         )
 
     def _record(self, before: Decision | None, after: Decision, seconds: float) -> None:

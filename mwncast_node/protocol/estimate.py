@@ -6,6 +6,7 @@ from math import sqrt
 MEMORY = 6000
 """Trials that the running estimate rests on at most."""
 SAMPLE = 128
+MAX_DISPERSION = 100.0
 SURPRISE = 4.5
 """Standard deviations at which a sample is taken for a change in the link."""
 
@@ -16,16 +17,22 @@ def deviation(prp: float, trials: float, dispersion: float = 1.0) -> float:
     return sqrt(dispersion * smoothed * (1 - smoothed) / trials)
 
 
+def burst_dispersion(prp: float, burst: float) -> float:
+    """The dispersion of Gilbert-Elliott losses whose runs have this mean length."""
+    return min(MAX_DISPERSION, max(1.0, 2 * burst * prp - 1)) if prp < 1 else 1.0
+
+
 class Estimate:
     """Keeps to the table's value, if there is one, until the counts contradict it."""
 
-    def __init__(self, given: float | None = None) -> None:
+    def __init__(self, given: float | None = None, burst: float = 1.0) -> None:
         self._given = given
         self._heard = self._tried = 0.0
         self._sample = (0, 0)
+        self._changing = False
         self._previous: tuple[float, int] | None = None
         self._steps: deque[float] = deque(maxlen=21)
-        self.dispersion = 1.0
+        self.dispersion = burst_dispersion(given or 0.0, burst)
         """The variance of losses over that of independent ones. Above 1, they come in bursts."""
         self.total_heard = 0
         self.total_tried = 0
@@ -51,8 +58,13 @@ class Estimate:
         if tried >= SAMPLE:
             self._sample = (0, 0)
             self._track_spread(heard / tried, tried)
-            if self._tried and self._differs(heard / tried, self._heard / self._tried, self._tried, tried):
+            surprise = bool(self._tried) and self._differs(
+                heard / tried, self._heard / self._tried, self._tried, tried
+            )
+            # The sample that shows a change is partly from before it, so it stands only until the next.
+            if surprise or self._changing:
                 self._heard = self._tried = 0.0
+            self._changing = surprise
             fading = min(1.0, MEMORY / (self._tried + tried))
             self._heard, self._tried = (self._heard + heard) * fading, (self._tried + tried) * fading
         tried_in_all = self._tried + self._sample[1]
@@ -76,6 +88,10 @@ class Estimate:
             self._steps.append((prp - before) ** 2 / expected)
             # 0.455 is the median of a squared standard normal.
             spread = sorted(self._steps)[len(self._steps) // 2] / 0.455
-            bursty = len(self._steps) >= 11 and spread > (2.5 if self.dispersion > 1 else 7)
-            self.dispersion = min(100.0, spread) if bursty else 1.0
+            # Bursts are believed on strong evidence or on much of it, and doubted only on much.
+            if len(self._steps) >= 11:
+                bursty = spread > (2.5 if self.dispersion > 1 else 7)
+                self.dispersion = min(MAX_DISPERSION, spread) if bursty else 1.0
+            elif len(self._steps) >= 5 and spread > max(14, self.dispersion):
+                self.dispersion = min(MAX_DISPERSION, spread)
         self._previous = prp, tried

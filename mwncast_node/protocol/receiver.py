@@ -222,7 +222,7 @@ class Receiver(Machine):
                 return None
             lacking = sum(stop - start for start, stop in assembly.missing())
             return f"the transfer ended with {si(lacking, 'B')} of {announce.offer.label} missing"
-        if now - session.heard_at > min(SILENCE, self._timeout or NEVER):
+        if now - session.heard_at > (self._timeout or SILENCE):
             return f"the source {announce.source} went silent"
         if self._timeout and assembly and now - session.progress_at > self._timeout:
             return f"no progress for {self._timeout:g} s"

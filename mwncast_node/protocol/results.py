@@ -44,7 +44,7 @@ class NodeStatus:
     lost: int = 0
     """Packets that coding did not recover, and that had to be sent again."""
     overruns: int = 0
-    """Times that its socket overflowed: the host was too slow, which is not link loss."""
+    """About how many frames its socket had no room for: the host was too slow, which is not link loss."""
     capacity: float = 0.0
     links: dict[str, LinkCount] = field(default_factory=dict)
     error: str | None = None
@@ -103,6 +103,9 @@ class SendResult(Result):
     coding: str = ""
     packet_size: int = 0
     rate: float = 0.0
+    """Bits a second that the source was pacing to at the end."""
+    reached_rate: float = 0.0
+    """Bits a second that it did send, over the time when it had data waiting."""
     limit: Limit | None = None
     complete: float | None = None
     """Without feedback: the predicted chance that every node has a whole copy."""

@@ -205,14 +205,14 @@ class Roster:
             member.counts[key] = heard, tried
             if heard >= before[0] and tried >= before[1]:
                 if sender not in member.links:
-                    member.links[sender] = Estimate(self._given(sender, member.label))
+                    member.links[sender] = self._given(sender, member.label)
                 member.links[sender].observe(heard - before[0], tried - before[1])
 
-    def _given(self, sender: str, receiver: str) -> float | None:
+    def _given(self, sender: str, receiver: str) -> Estimate:
         table = self._table
         if table and receiver in table.receivers and (sender == self.source or sender in table.receivers):
-            return table.prp(sender, receiver)
-        return None
+            return Estimate(table.prp(sender, receiver), table.conditions.burst)
+        return Estimate()
 
     def _tell_state(self, member: Member, report: Report) -> None:
         if report.state is State.DONE:

@@ -243,7 +243,7 @@ class Source(Machine):
             self._retry_at = 0.0 if frames else now + 0.002
         if frames:
             self._sent_at = now
-            throttle.sent(transmitter.slot, len(frames), now)
+            throttle.sent(transmitter.slot, len(frames), supply.ready, now)
             self._release()
         throttle.held_up(
             paced=supply.ready and len(frames) == slots < 170, blocked=blocked, starved=not supply.ready
@@ -410,6 +410,7 @@ class Source(Machine):
             throughput=supply.packets / transmitter.slots if transmitter.slots else 0.0,
             packet_size=transmitter.size,
             rate=self._throttle.pacer.rate,
+            reached_rate=self._throttle.reached,
             limit=self._limit,
             nodes=self._nodes(),
             plans=list(self._director.history),

@@ -58,10 +58,11 @@ def decide(table: Topology, options: SendOptions, needs: Needs, current: Decisio
     if current and plan.relays and (sets := _surviving(current.plan, table)):
         plan = _unless_beaten(table, sets, plan, HYSTERESIS)
     room = current.room if current else 0
-    if plan.relays and not room:
-        # The room stays for the rest of the transfer, so leave a little for links that get worse.
-        adapting = options.adaptive and options.window is None
-        room = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
+    adapting = options.adaptive and options.window is None
+    if plan.relays and (not room or (adapting and needs.dispersion > 1)):
+        # A new room drains the window, so leave a little for links that get worse, and grow only by leaps.
+        wanted = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
+        room = wanted if wanted > 2 * room else room
     if plan.relays:
         needs = replace(needs, max_window=room, room_fixed=True)
     tuning = choose(table, plan, needs)

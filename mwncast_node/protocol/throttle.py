@@ -34,6 +34,8 @@ class Throttle:
         """Seconds between one node's reports."""
         self._log = SendLog()
         self._slot = self._slots = 0
+        self._busy_since: float | None = None
+        self._busy_time = self._busy_bytes = 0.0
         self._report_size = 100.0
         self._fixed_limit = Limit(source, "rate")
         self._measured = (now, 0)
@@ -44,10 +46,20 @@ class Throttle:
         return self.pacer.rate / 8 / self.frame
 
     @property
+    def reached(self) -> float:
+        """Bits a second over the time when there was data to send."""
+        return 8 * self._busy_bytes / self._busy_time if self._busy_time else 0.0
+
+    @property
     def limit(self) -> Limit:
         return self._control.limit if self._control else self._fixed_limit
 
-    def sent(self, slot: int, count: int, now: float) -> None:
+    def sent(self, slot: int, count: int, more: bool, now: float) -> None:
+        """`more` says that further data is waiting."""
+        if self._busy_since is not None:
+            self._busy_time += now - self._busy_since
+            self._busy_bytes += count * self.frame
+        self._busy_since = now if more else None
         self._slot = slot
         self._slots += count
         self._log.note(slot, now)

@@ -12,8 +12,7 @@ def through(rate, limit, loss, size):
     scenario, data = Scenario(), content(size)
     scenario.network.path = neck = Bottleneck(scenario.network, rate, limit, loss)
     scenario.node("a")
-    scenario.node("b")
-    scenario.source(data, expect=2)
+    scenario.source(data, expect=1)
     result = scenario.run(limit=200)
     scenario.assert_exact(data)
     return result, neck
@@ -23,34 +22,37 @@ def through(rate, limit, loss, size):
 @pytest.mark.parametrize("loss", [0.0, 0.1])
 def test_a_bottleneck_is_filled_and_not_flooded(limit, loss):
     result, neck = through(20e6, limit, loss, 10_000_000)
-    print(
-        neck.carried * 8 / result.seconds / 20e6,
-        neck.dropped / neck.offered,
-        neck.longest_wait,
-        result.throughput,
-    )
     assert neck.carried * 8 / result.seconds > 0.8 * 20e6
     assert neck.dropped < 0.05 * neck.offered
     assert neck.longest_wait < 0.25
     assert result.limit.cause == "link"
 
 
+def test_a_link_that_gets_worse_does_not_lower_the_rate():
+    scenario, data = Scenario(), content(10_000_000)
+    scenario.network.path = neck = Bottleneck(scenario.network, 20e6, 64_000, 0.01)
+    scenario.network.at(1.5, lambda: setattr(neck, "loss", 0.3))
+    scenario.node("a")
+    scenario.source(data, expect=1)
+    result = scenario.run()
+    scenario.assert_exact(data)
+    assert neck.carried * 8 / result.seconds > 0.8 * 20e6
+    assert neck.dropped < 0.05 * neck.offered
+
+
 def test_a_link_far_slower_than_the_first_rate():
     result, neck = through(1e6, 64_000, 0.0, 2_000_000)
-    print(
-        neck.carried * 8 / result.seconds / 1e6,
-        neck.dropped / neck.offered,
-        neck.longest_wait,
-        result.throughput,
-    )
     assert result.bytes * 8 / result.seconds > 0.6 * 1e6
     assert neck.dropped < 0.1 * neck.offered
 
 
-def test_steady_loss_does_not_hold_the_rate_down():
-    scenario = Scenario(star(0.7))
+@pytest.mark.parametrize(
+    "cell", [star(0.7), star(*[0.9] * 6), star(*[0.9] * 4, burst=20), star(0.9, 0.9, delay=0.02, jitter=0.02)]
+)
+def test_steady_loss_bursts_and_jitter_do_not_hold_the_rate_down(cell):
+    scenario = Scenario(cell)
     scenario.nodes()
-    scenario.source(content(15_000_000), expect=1)
+    scenario.source(content(10_000_000), expect=len(cell.receivers))
     assert scenario.run().rate > 400e6
 
 
@@ -60,6 +62,7 @@ def test_a_fixed_rate_is_kept_and_named():
     scenario.source(content(3_000_000), expect=1, rate=10e6)
     result = scenario.run()
     assert scenario.network.sent[0] * 8 / result.seconds == pytest.approx(10e6, rel=0.03)
+    assert result.reached_rate == pytest.approx(10e6, rel=0.03)
     assert result.limit == Limit("s", "rate")
 
 
@@ -98,7 +101,7 @@ def test_a_slow_host_is_named_and_not_taken_for_a_lossy_link(rate):
     scenario.source(data, expect=2, rate=rate)
     result = scenario.run()
     scenario.assert_exact(data)
-    print(result.seconds, result.throughput, result.nodes["slow"])
+    assert rate or result.throughput > 0.85
     assert result.limit == Limit("slow", "cpu")
     assert result.nodes["slow"].links["s"].prp > 0.95
     assert result.seconds < 1.6 * result.packets / 4000
@@ -122,7 +125,6 @@ def test_a_slow_disk_is_named():
     scenario.node("a", store=SlowDisk)
     scenario.source(data, expect=1)
     result = scenario.run()
-    print(result.seconds, result.throughput, result.repairs)
     assert result.limit == Limit("a", "disk")
     assert result.seconds < 7
     assert result.repairs < 0.2 * result.packets

@@ -16,7 +16,6 @@ def test_a_thousand_receivers_complete_without_flooding_the_source():
     result = scenario.run()
     assert result.ok, result.error
     scenario.assert_exact(data)
-    print(scenario.network.sent, result.seconds, result.throughput, scenario.network.now)
     assert scenario.network.sent[REPORT_CHANNEL] < 0.02 * len(data)
 
 

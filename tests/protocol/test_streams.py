@@ -167,11 +167,11 @@ def test_datagram_boundaries_are_kept(size):
     assert len(arrivals(scenario, "n1", size)) == 20
 
 
-@pytest.mark.parametrize("outage", [1.5, 25])
-def test_a_stream_resumes_after_a_long_outage_and_reports_the_gap(outage):
+@pytest.mark.parametrize(("outage", "timeout"), [(1.5, None), (8, None), (25, 30)])
+def test_a_stream_resumes_after_a_long_outage_and_reports_the_gap(outage, timeout):
     scenario = Scenario(star(0.9))
     scenario.network.path = passing(lambda *_: not 1 < scenario.network.now < 1 + outage)
-    scenario.nodes(stream=True)
+    scenario.nodes(stream=True, timeout=timeout)
     sent = live(scenario, 600, (outage + 1.5) / 600, window=8, expect=1)
     scenario.run()
     got, result = arrivals(scenario, "n1"), scenario.result("n1")

@@ -17,10 +17,11 @@ RELAYS = ("r1", "r2")
 ROOM = 1472 - SYMBOL_OVERHEAD - HEADER_SIZE
 
 
-def send(topology, data, relays=(), seed=0, path=None, **options):
+def send(topology, data, relays=(), seed=0, path=None, told=True, **options):
     scenario = Scenario(topology, seed, path)
     scenario.nodes(relays)
-    scenario.source(data, **{"topology": topology, "rate": 100e6} | options)
+    knowing = {"topology": topology} if told else {"expect": len(topology.receivers)}
+    scenario.source(data, **{"rate": 100e6} | knowing | options)
     result = scenario.run()
     assert result.ok, result.error
     scenario.assert_exact(data)
@@ -52,8 +53,7 @@ def test_every_planner_schedule_and_coding_beats_one_hop(planner, schedule, codi
 @pytest.mark.parametrize("told", [True, False])
 def test_a_receiver_that_never_hears_the_source(told):
     hidden = table(PAPER_LINKS | {("s", "r3"): 0.0})
-    options = {} if told else {"topology": None, "expect": 3}
-    scenario, _ = send(hidden, content(1_000_000), RELAYS, **options)
+    scenario, _ = send(hidden, content(1_000_000), RELAYS, told=told)
     links = scenario.result("r3").links
     assert "s" not in links or links["s"].heard == 0
 
@@ -189,8 +189,7 @@ def test_nodes_that_share_a_name_are_told_apart():
 @pytest.mark.parametrize("name", ["measured/grenoble-cell", "measured/leipzig-cell", "rayleigh-30"])
 @pytest.mark.parametrize("told", [True, False])
 def test_large_cells_with_hidden_nodes(shared, name, told):
-    cell = load_topology(shared / "topologies" / f"{name}.csv")
-    options = {} if told else {"topology": None, "expect": len(cell.receivers)}
-    _, result = send(cell, content(1_000_000 if told else 200_000), "all", channels=3, **options)
+    cell = load_topology(shared(f"topologies/{name}.csv"))
+    _, result = send(cell, content(1_000_000 if told else 200_000), "all", channels=3, told=told)
     if told:
         assert result.throughput >= 0.85 * make_plan(cell, 3).capacity
