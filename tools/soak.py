@@ -31,6 +31,8 @@ SAMPLES = 240
 MAX_GROWTH = 1 << 20
 """Bytes. In twenty minutes at the default rate, a leak of ten bytes a datagram is more."""
 MIN_DELIVERED = 0.99
+DRAIN = 3
+"""Seconds left for the last datagrams to come out."""
 
 
 class Usage(NamedTuple):
@@ -86,7 +88,7 @@ class Node:
 
 
 class Soak:
-    def __init__(self, folder: Path, rate: str, cleanup: ExitStack) -> None:
+    def __init__(self, folder: Path, source_flags: Sequence[str], cleanup: ExitStack) -> None:
         self._folder, self._cleanup = folder, cleanup
         self._outputs = cleanup.enter_context(selectors.DefaultSelector())
         self._feed = self._socket()
@@ -99,7 +101,7 @@ class Soak:
             self._input = probe.getsockname()
         self.steady = [self._listen(name, role) for name, (role, _) in STEADY.items()]
         self.source = self._start(
-            "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}", f"--rate={rate}"
+            "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}", *source_flags
         )
         self.visitors: list[Node] = []
 
@@ -117,10 +119,15 @@ class Soak:
             if len(self.source.samples) <= SAMPLES * elapsed / seconds:
                 for node in (self.source, *self.steady):
                     node.samples.append(usage(node.process.pid))
-        self._pass(1)
-        self.source.process.terminate()
+        self._pass(DRAIN)
+        # The steady nodes must end with the stream. A visitor may have come too late to hear of it.
+        for node in (self.source, *self.visitors):
+            node.process.terminate()
         for node in self.nodes:
-            node.process.wait(60)
+            try:
+                node.process.wait(60)
+            except subprocess.TimeoutExpired:
+                sys.exit(f"{node.name} did not end: see {node.log}")
 
     def _rotate(self, visit: int) -> None:
         """Two visitors at a time. Roles and ways of leaving have different periods, so all pairs occur."""
@@ -204,6 +211,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--mbit", type=float, default=2, help="the stream's rate, in Mbit/s")
     parser.add_argument("--rate", default="20M", help="the source's --rate")
+    parser.add_argument("--max-delay", default="2s", help="the source's --max-delay")
     parser.add_argument("--stay", type=float, default=30, help="seconds that each passing node stays")
     parser.add_argument("--out", type=Path, help="folder for the logs and usage.csv")
     given = parser.parse_args()
@@ -214,7 +222,7 @@ def main() -> None:
     print(f"logs and usage.csv go to {folder}", flush=True)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as cleanup:
-        soak = Soak(folder, given.rate, cleanup)
+        soak = Soak(folder, [f"--rate={given.rate}", f"--max-delay={given.max_delay}"], cleanup)
         soak.run(60 * given.minutes, 1e6 * given.mbit, given.stay)
     with (folder / "usage.csv").open("w", newline="") as file:
         rows = [(node.name, at, *each) for node in soak.nodes for at, each in enumerate(node.samples)]

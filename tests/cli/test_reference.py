@@ -132,7 +132,10 @@ def test_metrics_progress_and_reasons_for_dropping():
     names = {metric.name + "_total" * (metric.type == "counter") for metric in Metrics().collect()}
     assert quoted(page["Metrics"], 0) == names
     assert quoted(page["Progress lines"], 0) == {field.name for field in fields(Progress)}
-    counted = " ".join(
-        re.findall(r"drops\[([^\]]*)\] \+=|$", SOURCES) + re.findall(r'_count\(("\w+")', SOURCES)
-    )
+    counted = " ".join(re.findall(r'drops\[.*\] \+=|_count\("\w+"', SOURCES))
     assert quoted(page["Dropped datagrams"], 0) == set(re.findall(r'"(\w+)"', counted))
+
+
+def test_every_event_is_listed():
+    logged = set(re.findall(r'(?:\bEvent|_say)\(\s*"(\w+)"', SOURCES))
+    assert len(logged) > 20 and logged - quoted(tables(OPERATIONS)["Logs"], 0) == set()
