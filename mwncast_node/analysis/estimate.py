@@ -41,6 +41,10 @@ class Lag:
         self.margin = overshoot(feed.prp)
         """The walk's overshoot at the two barriers, in symbols."""
 
+    def barrier(self, window: int) -> float:
+        """θ times the lag at which a packet leaves the window unseen."""
+        return self.theta * (window * self.stretch + self.margin)
+
 
 def _wait_for_both(node: Node, own: Lag, upstream: Lag) -> float:
     """The mean slots that a second hop adds to an undecoded run.
@@ -76,8 +80,7 @@ class Estimate:
         if packets is not None and packets <= window:
             return 0.0
         own = self.own
-        room = window * own.stretch + own.margin
-        share = self._through_relays(doomed, room)
+        share = self._through_relays(doomed, lambda lag: lag.barrier(window))
         if self._wait:
             share *= 1 + self._wait / self._climb(window)
         if packets is None or packets > MAX_RUN:
@@ -109,7 +112,8 @@ class Estimate:
         surprise = -log(risk)
         if self.upstream and own.theta > 0:
             room = surprise / own.theta
-            surprise += log(max(self._through_relays(lambda y: exp(-y), room) / risk, 1.0))
+            behind = self._through_relays(lambda y: exp(-y), lambda lag: lag.theta * room)
+            surprise += log(max(behind / risk, 1.0))
         # Chernoff's bound holds for any tilt from the walk's own exponent up.
         prp = feed.prp * _INDEPENDENT
         best = float("inf")
@@ -130,15 +134,15 @@ class Estimate:
     def _climb(self, window: int) -> float:
         """The mean slots from having caught up to a loss."""
         own = self.own
-        barrier = own.theta * (window * own.stretch + own.margin)
+        barrier = own.barrier(window)
         return max(barrier - 1, barrier**2 / 6 * (barrier < 1.3)) / (own.slack * own.theta)
 
-    def _through_relays(self, chance: Callable[[float], float], room: float) -> float:
-        """A chance that falls with θ·room for one queue, for the node's queue behind its relays' queue."""
-        own = self.own.theta * room
+    def _through_relays(self, chance: Callable[[float], float], barrier: Callable[[Lag], float]) -> float:
+        """A chance that falls with the barrier for one queue, for the node's queue behind its relays'."""
+        own = barrier(self.own)
         if self.upstream is None or own <= 0:
             return chance(own)
-        other = self.upstream.theta * room
+        other = barrier(self.upstream)
         if other <= 0:
             return 1.0
         # Behind two Brownian queues of exponents a and b the lag is Exp((a + b)/2) + max(Exp(a), Exp(b)).

@@ -63,6 +63,13 @@ def test_a_loss_target_holds_at_the_worst_node_behind_relays(topology, coding, o
     assert 0 < run(topology, tuning, 50_000, order).worst_loss <= 0.01
 
 
+def test_what_systematic_coding_costs_a_relay_is_counted_for_its_listener():
+    """`far` hears no uncoded packet, but its relay does, and so has less of the window to catch up in."""
+    dense, systematic = (tune(LINE, coding=c, target_loss=0.01, window=12) for c in ("dense", "systematic"))
+    assert systematic.speed < dense.speed
+    assert run(LINE, systematic, 150_000).worst_loss <= 0.01
+
+
 def test_a_loss_target_holds_at_the_worst_node_of_a_cell():
     cell = random_cell(12, 2)
     tuning = tune(cell, target_loss=0.01, window=5)
