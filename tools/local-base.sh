@@ -2,7 +2,7 @@
 # Makes stand-ins for the Dockerfile's two public images, for a machine that cannot reach a registry:
 #   mwncast-base     Debian with Python
 #   mwncast-builder  the same with a compiler, and with wheels of everything that pip will ask for
-# Needs root, debootstrap and pip. MIRROR names a Debian mirror. An image that is up to date is kept.
+# Needs root, pip, and debootstrap or apt. MIRROR names a Debian mirror. An image that is up to date is kept.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -19,12 +19,22 @@ fail() {
 digest() { sha256sum | cut -c1-16; }
 current() { [ "$(docker image inspect -f '{{index .Config.Labels "mwncast.recipe"}}' "$1" 2>/dev/null)" = "$2" ]; }
 
+# Unpacked for this run alone: nothing is installed on the host.
+borrow_debootstrap() {
+    local apt=(apt-get -qq -o "Dir::State::Lists=$scratch/apt/lists" -o "Dir::Cache=$scratch/apt")
+    mkdir -p "$scratch/apt/lists/partial"
+    # One source that cannot be reached fails the update, though the others may do.
+    (cd "$scratch/apt" && { "${apt[@]}" update || true; } && "${apt[@]}" download debootstrap &&
+        dpkg-deb --extract debootstrap_*.deb root) >/dev/null 2>&1 || fail "install debootstrap first"
+    export DEBOOTSTRAP_DIR=$scratch/apt/root/usr/share/debootstrap PATH=$PATH:$scratch/apt/root/usr/sbin
+}
+
 bootstrap() {
     local image=$1 packages=$2 root=$scratch/$1 recipe
     recipe=$(echo "$SUITE $packages" | digest)
     current "$image" "$recipe" && return
     [ "$(id -u)" = 0 ] || fail "debootstrap needs root: run 'sudo tools/local-base.sh' once"
-    command -v debootstrap >/dev/null || fail "install debootstrap first"
+    command -v debootstrap >/dev/null || borrow_debootstrap
     echo "local-base: making $image, which takes a few minutes" >&2
     mkdir -p "$scratch/packages"
     debootstrap --variant=minbase --include="$packages" --cache-dir="$scratch/packages" \

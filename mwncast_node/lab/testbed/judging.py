@@ -17,6 +17,11 @@ from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.text import listing, si
 
+KEEPING_UP = 0.85
+"""The share of `--rate` that a source reaches on a host that is fast enough."""
+ENOUGH_SLOTS = 1000
+"""A shorter run is mostly its start, and says little about the host."""
+
 
 def judge(
     cast: Cast,
@@ -168,13 +173,17 @@ def _airtime(plan: Plan, watches: Sequence[Watch]) -> dict[str, Airtime]:
 
 
 def _host(options: SendOptions, sent: dict[str, Any], nodes: dict[str, NodeOutcome]) -> Host:
-    host = Host(overruns=sum(node.overruns for node in nodes.values()), cpus=os.cpu_count() or 0)
+    reached = sent.get("reached_rate", 0.0)
+    overruns = sum(node.overruns for node in nodes.values())
+    host = Host(reached_rate=reached, overruns=overruns, cpus=os.cpu_count() or 0)
+    if not options.rate:
+        return host
     signs = []
-    if overrun := [name for name, node in nodes.items() if node.overruns]:
-        signs.append(f"sockets overflowed at {listing(overrun, 4)}")
-    if (limit := sent.get("limit")) and limit["cause"] == "cpu" and limit["node"] not in overrun:
-        signs.append(f"{limit['node']} fell behind")
-    if signs and options.rate:
+    if sent.get("slots", 0) >= ENOUGH_SLOTS and 0 < reached < KEEPING_UP * options.rate:
+        signs.append(f"the source reached {si(reached, 'bit/s')}")
+    if overruns:
+        signs.append(f"sockets overflowed at {listing((n for n, node in nodes.items() if node.overruns), 4)}")
+    if signs:
         host.too_slow = True
         host.message = (
             f"this host is too slow for {si(options.rate, 'bit/s')} with {len(nodes) + 1} nodes: "

@@ -69,7 +69,10 @@ class Host:
     too_slow: bool = False
     """The host did not keep up with `--rate`. What that cost is not link loss."""
     message: str | None = None
+    reached_rate: float = 0.0
+    """Bits a second that the source sent, while it had something to send."""
     overruns: int = 0
+    """About how many frames the nodes' sockets had no room for."""
     cpus: int = 0
 
 
