@@ -20,6 +20,15 @@ FAREWELL = 1.0
 """Seconds that a cancelled node may take to tell the others."""
 
 
+def _keep_heap() -> None:
+    """Spare each batch its page faults.
+
+    glibc hands freed memory back to the kernel once there is twice the largest block that it has yet
+    freed, or 128 KiB at first. This block is never touched, so it costs nothing.
+    """
+    bytes(4 << 20)
+
+
 class Driver:
     def __init__(
         self,
@@ -43,6 +52,7 @@ class Driver:
         self.after_turn: Callable[[], None] | None = None
 
     async def run(self) -> Result:
+        _keep_heap()
         try:
             self._transport.listen(self._machine.channels())
             self.wake()

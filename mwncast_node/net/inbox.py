@@ -9,7 +9,7 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mwncast_node.protocol.frames import Datagram
+from mwncast_node.protocol.bundles import Bundle, Bundled, bundle
 
 # Python 3.11 has no names for these.
 UDP_GRO = 104
@@ -46,8 +46,8 @@ class _Message(ctypes.Structure):
 
 
 class Reading(NamedTuple):
-    datagrams: list[Datagram]
-    """Views that hold good until the next read."""
+    datagrams: Bundled
+    """They hold good until the next read."""
     messages: int
     """A message is one datagram, or several that the kernel has coalesced."""
     overflows: int
@@ -82,7 +82,7 @@ class Inbox:
         if count <= 0:
             if count and (number := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
                 raise OSError(number, os.strerror(number))
-            return Reading([], 0, overflows, None)
+            return Reading(Bundled([]), 0, overflows, None)
         last = dict(self._notes_of(count - 1))
         dropped = _INT.unpack(last[SO_RXQ_OVFL])[0] if SO_RXQ_OVFL in last else overflows
         stamp = None
@@ -90,22 +90,25 @@ class Inbox:
             seconds, nanoseconds = _TIME.unpack(last[SO_TIMESTAMPNS])
             stamp = seconds + nanoseconds / 1e9
 
-        data, places = (
-            self._data,
-            zip(range(0, count * _SLOT_BYTES, _SLOT_BYTES), self._lengths, strict=False),
-        )
+        starts = range(0, count * _SLOT_BYTES, _SLOT_BYTES)
+        data = self._data
+        messages = [data[at : at + length] for at, length in zip(starts, self._lengths, strict=False)]
         # Between overflows, only a note of coalescing can make one message's notes longer than another's.
         if UDP_GRO not in last and dropped == overflows and len(set(self._notes_lengths[:count])) == 1:
-            return Reading([data[at : at + length] for at, length in places], count, dropped, stamp)
-        datagrams: list[Datagram] = []
-        for slot, (start, length) in enumerate(places):
-            message, note = data[start : start + length], dict(self._notes_of(slot)).get(UDP_GRO)
+            return Reading(Bundled(bundle(messages)), count, dropped, stamp)
+        bundles = []
+        for slot, message in enumerate(messages):
+            note = dict(self._notes_of(slot)).get(UDP_GRO)
             if note is None:
-                datagrams.append(message)
-            else:
-                size = _INT.unpack(note)[0]
-                datagrams += [message[at : at + size] for at in range(0, length, size)]
-        return Reading(datagrams, count, dropped, stamp)
+                bundles.append(Bundle(message, len(message), 1))
+                continue
+            size = _INT.unpack(note)[0]
+            whole, rest = divmod(len(message), size)
+            if whole:
+                bundles.append(Bundle(message[: whole * size], size, whole))
+            if rest:
+                bundles.append(Bundle(message[-rest:], rest, 1))
+        return Reading(Bundled(bundles), count, dropped, stamp)
 
     def _notes_of(self, slot: int) -> Iterator[tuple[int, memoryview]]:
         """A message's ancillary data, by type."""

@@ -74,10 +74,10 @@ class Listener:
                 self._complain(error)
                 break
             datagrams, more = reading.datagrams, reading.messages == self._messages
-            if datagrams:
-                count, self._size = count + len(datagrams), max(self._size, len(datagrams[0]))
+            if taken := len(datagrams):
+                count, self._size = count + taken, max(self._size, datagrams.bundles[0].size)
                 # Growing by steps keeps one lone datagram from inviting megabytes of coalesced ones.
-                fitting = max(1, BATCH * reading.messages // len(datagrams))
+                fitting = max(1, BATCH * reading.messages // taken)
                 self._messages = min(SLOTS, fitting, 2 * self._messages)
                 overrun, self._overflows = reading.overflows != self._overflows, reading.overflows
                 waited = max(0.0, time.time() - reading.stamp) if reading.stamp else 0.0

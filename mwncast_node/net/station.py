@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from mwncast_node.net.emulator import Emulator
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol.frames import Datagram, Frame, SymbolFrame
+from mwncast_node.protocol.frames import Datagram, SymbolFrame
 from mwncast_node.protocol.machine import Arrival, Machine
+from mwncast_node.protocol.volley import Heard, scatter
 from mwncast_node.protocol.wire import Wire
 
 if TYPE_CHECKING:
@@ -35,9 +36,9 @@ class Station:
     def receive(self, channel: int, datagrams: Sequence[Datagram], now: float, arrival: Arrival) -> None:
         self.hear(self.wire.read(channel, datagrams), now, arrival)
 
-    def hear(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+    def hear(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         if self._emulator:
-            frames = self._emulator.admit(frames, now)
+            frames = self._emulator.admit(scatter(frames), now)
         # News of an overrun must outlive a batch of which nothing is left.
         self._overrun |= arrival.overrun
         if frames:
@@ -65,6 +66,6 @@ class Station:
         due = self.machine.deadline()
         return min(due, self._emulator.deadline()) if self._emulator else due
 
-    def _deliver(self, frames: Sequence[Frame], now: float, waited: float) -> None:
+    def _deliver(self, frames: Sequence[Heard], now: float, waited: float) -> None:
         overrun, self._overrun = self._overrun, False
         self.machine.receive(frames, now, Arrival(overrun, waited))

@@ -26,7 +26,7 @@ REPORT_CHANNEL = MAX_CHANNELS
 SOURCE = 0
 """Stands for the source wherever a frame names a node."""
 
-MAX_NUMBER = 1 << 62
+MAX_NUMBER = 1 << 60
 MAX_HOPS = 3
 MAX_LISTED = 32
 MAX_LINKS = 32
@@ -34,8 +34,6 @@ MAX_RANGES = 256
 MAX_TEXT_BYTES = 160
 MAX_PLAN_PARTS = 1024
 PLAN_PART_SIZE = 900
-MAX_CONTROL_SIZE = 1170
-"""A control frame fits the smallest IPv6 datagram even when sealed."""
 
 Datagram = bytes | memoryview
 Number = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
@@ -232,7 +230,14 @@ def pack_sealed(transfer: int, salt: bytes, counter: int, box: bytes) -> bytes:
     return _SEALED.pack(0x95, 18, 0xCE, transfer, 0xC4, 12, salt, 0xCF, counter, 0xC5, len(box)) + box
 
 
-_FRAMES = list[AnyFrame]
+class _Batch(Struct, array_like=True):
+    """msgspec remembers how to check a Struct, but works a bare list's type out again at every call."""
+
+    frames: list[AnyFrame]
+
+
+def _check(rows: list[Any]) -> list[AnyFrame]:
+    return msgspec.convert([rows], _Batch, builtin_types=(bytes,)).frames
 
 
 def parse(datagrams: Sequence[Datagram], drops: Counter[str]) -> list[AnyFrame]:
@@ -244,14 +249,18 @@ def parse(datagrams: Sequence[Datagram], drops: Counter[str]) -> list[AnyFrame]:
         except (ValueError, TypeError, msgpack.UnpackException):
             drops["malformed"] += 1
     try:
-        return msgspec.convert(rows, _FRAMES, builtin_types=(bytes,))
+        return _check(rows)
     except msgspec.ValidationError:
         return [frame for row in rows for frame in _check_one(row, drops)]
 
 
+def parse_one(datagram: Datagram) -> AnyFrame | None:
+    return next(iter(parse([datagram], Counter())), None)
+
+
 def _check_one(row: Any, drops: Counter[str]) -> list[AnyFrame]:
     try:
-        return msgspec.convert([row], _FRAMES, builtin_types=(bytes,))
+        return _check([row])
     except msgspec.ValidationError:
         tagged = isinstance(row, list) and len(row) > 4 and type(row[0]) is int
         drops["other_version" if tagged and VERSION < row[0] // 16 < 8 else "malformed"] += 1

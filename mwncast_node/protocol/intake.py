@@ -1,12 +1,14 @@
 """A receiver's data path: symbol frames in, decoded packets out to the assembly."""
 
 from collections import Counter
+from operator import add, sub
 
 from mwncast_node.coding import MAX_WINDOW, Decoder
 from mwncast_node.protocol.assembly import Assembly
 from mwncast_node.protocol.frames import Announce, SymbolFrame
 from mwncast_node.protocol.meter import MAX_SLOT_JUMP
 from mwncast_node.protocol.trace import Trace
+from mwncast_node.protocol.volley import Volley
 
 
 class Intake:
@@ -37,31 +39,35 @@ class Intake:
         decoded, lost = (self.decoder.decoded, self.decoder.lost) if self.decoder else (0, 0)
         return self._earlier[0] + decoded, self._earlier[1] + lost
 
-    def sound(self, frames: list[SymbolFrame], announced: Announce) -> list[SymbolFrame]:
+    def sound(self, volley: Volley, announced: Announce) -> Volley:
         """Leave out frames that no source could have sent, so that one cannot drag the decoder far ahead."""
         self._speed = announced.speed_ppm / 1e6 or 1.0
-        slot, head = announced.slot, announced.head
+        slots, head = volley.slots, announced.head
         # At most one packet enters the window in a slot.
-        furthest, lead = slot + MAX_SLOT_JUMP, head - slot
-        kept = [
-            frame
-            for frame in frames
-            if frame.slot <= furthest
-            and ((end := frame.first + frame.count) <= head or end <= frame.slot + lead)
-            and (isinstance(frame.coefficients, int) or len(frame.coefficients) == frame.count)
+        furthest, lead = announced.slot + MAX_SLOT_JUMP, head - announced.slot
+        ends = list(map(add, volley.firsts, volley.counts))
+        seeded = isinstance(volley.coefficients[0], int)
+        if seeded and max(slots) <= furthest and max(map(sub, ends, slots)) <= lead:
+            return volley
+        wanted = [
+            slot <= furthest
+            and (end <= head or end <= slot + lead)
+            and (isinstance(mix, int) or len(mix) == count)
+            for slot, end, count, mix in zip(slots, ends, volley.counts, volley.coefficients, strict=True)
         ]
-        if len(kept) < len(frames):
-            self._drops["implausible"] += len(frames) - len(kept)
-        return kept
+        if all(wanted):
+            return volley
+        self._drops["implausible"] += wanted.count(False)
+        return volley.only(wanted)
 
-    def add(self, frames: list[SymbolFrame]) -> None:
-        size = self._size
-        symbols = [(f.first, f.count, f.coefficients, f.payload) for f in frames if len(f.payload) == size]
-        if self.decoder and len(symbols) == len(frames) and not self.trace:
-            self.decoder.add(symbols)
-            self.slot = max(self.slot, frames[-1].slot) if frames else self.slot
+    def add(self, volley: Volley) -> None:
+        if not volley:
             return
-        for frame in frames:
+        if self.decoder and len(volley.payloads[0]) == self._size and not self.trace:
+            self.decoder.add(volley.symbols())
+            self.slot = max(self.slot, volley.slots[-1])
+            return
+        for frame in volley.frames():
             self._add_one(frame)
 
     def give_up(self, floor: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from mwncast_node.protocol.frames import Body, ControlFrame, Frame, Probe
 from mwncast_node.protocol.results import Progress, Result
+from mwncast_node.protocol.volley import Heard
 
 NEVER = float("inf")
 SILENCE = 10.0
@@ -70,7 +71,7 @@ class Machine(ABC):
         """Set when the node is finished."""
 
     @abstractmethod
-    def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         """Take in frames that came on one channel. Call `poll` afterwards."""
 
     @abstractmethod

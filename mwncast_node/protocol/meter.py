@@ -3,8 +3,9 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 
+from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol.frames import SOURCE, NodeKey, Probe
-from mwncast_node.protocol.timetable import MAX_NODES, Rota
+from mwncast_node.protocol.timetable import Rota
 
 MAX_SLOT_JUMP = 1 << 14
 """How far past the latest announcement a frame's slot may be."""

@@ -6,6 +6,9 @@ is nothing special: it is a new packet that carries old bytes.
 
 import struct
 from collections.abc import Iterator
+from operator import add
+
+from mwncast_node.protocol.records import columns, uniform
 
 _HEADER = struct.Struct(">QH")
 HEADER_SIZE = _HEADER.size
@@ -19,16 +22,16 @@ _LENGTH = 0x3FFF
 def cut(offset: int, data: bytes, size: int, datagram: bool = False) -> list[bytes]:
     """Packets of `size` bytes that carry `data`, the last one padded."""
     room = size - HEADER_SIZE
-    packets = []
-    for at in range(0, len(data), room):
-        piece = data[at : at + room]
-        word = len(piece)
-        if datagram:
-            word |= OPENS * (at == 0) | CLOSES * (at + room >= len(data))
-        packets.append(_HEADER.pack(offset + at, word) + piece)
-    if packets:
-        packets[-1] = packets[-1].ljust(size, b"\0")
-    return packets
+    count = -(-len(data) // room)
+    if not count:
+        return []
+    words = [room] * count
+    words[-1] = len(data) - (count - 1) * room
+    if datagram:
+        words[0] |= OPENS
+        words[-1] |= CLOSES
+    (parts,) = columns(f"{room}s", [data.ljust(count * room, b"\0")])
+    return list(map(add, map(_HEADER.pack, range(offset, offset + len(data), room), words), parts))
 
 
 def pieces(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:
@@ -39,9 +42,16 @@ def pieces(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:
 
 def stretches(packets: bytes, size: int) -> Iterator[tuple[int, bytes]]:
     """The packets' data and its offset, joined wherever one packet follows on from another."""
-    start = expected = 0
+    room = size - HEADER_SIZE
+    offsets, words, filled = columns(f"QH{room}s", [packets])
+    start = offsets[0] if offsets else 0
+    if offsets and uniform(words, room) and offsets == list(range(start, start + len(offsets) * room, room)):
+        yield start, b"".join(filled)
+        return
+    expected = start
     parts: list[bytes] = []
-    for offset, _, data in pieces(packets, size):
+    for offset, word, whole in zip(offsets, words, filled, strict=True):
+        data = whole[: word & _LENGTH]
         if offset != expected:
             if parts:
                 yield start, b"".join(parts)

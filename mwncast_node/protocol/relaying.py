@@ -18,6 +18,7 @@ from mwncast_node.protocol.machine import NEVER
 from mwncast_node.protocol.ports import Kind
 from mwncast_node.protocol.session import LOOK_AHEAD, Session
 from mwncast_node.protocol.uplink import FRESH
+from mwncast_node.protocol.volley import Volley
 
 CARRY_AFTER = 0.1
 """Seconds of silence after which a relay goes by its own clock."""
@@ -68,21 +69,21 @@ class RelaySession(Session):
             self._symbol_at + max(CARRY_AFTER, 16 * slot_time), self._clocked_at + max(0.005, slot_time)
         )
 
-    def _decode(self, frames: list[SymbolFrame], now: float) -> None:
+    def _decode(self, volley: Volley, now: float) -> None:
         """On hearing slot u, first send for the relay's own slots before u, then take u in."""
-        if frames[0].channel or self.rota.plain_from(self._sent_to + 1):
-            self.intake.add(frames)
-            self._sent_to = self._sent_to if frames[0].channel else max(self._sent_to, frames[-1].slot)
+        if volley.channel or self.rota.plain_from(self._sent_to + 1):
+            self.intake.add(volley)
+            self._sent_to = self._sent_to if volley.channel else max(self._sent_to, volley.slots[-1])
             return
         start = 0
-        for at, frame in enumerate(frames):
-            if own := self._own_slots(frame.slot):
-                self.intake.add(frames[start:at])
+        for at, slot in enumerate(volley.slots):
+            if own := self._own_slots(slot):
+                self.intake.add(volley[start:at])
                 start = at
                 self._send(own)
-            if frame.count > 1:
-                self._floor = frame.first
-        self.intake.add(frames[start:])
+            if volley.counts[at] > 1:
+                self._floor = volley.firsts[at]
+        self.intake.add(volley[start:])
 
     def _own_slots(self, last: int) -> list[tuple[int, int]]:
         """The slots, with their channels, that the relay still owes up to `last`."""
@@ -98,7 +99,7 @@ class RelaySession(Session):
         if decoder is None:
             return
         # A damaged packet spoils each one mixed with it until the window closes, so reach no further back.
-        width = max(1, min(self.announce.window, decoder.head - self._floor))
+        width = max(1, min(self.announce.window, decoder.head - max(self._floor, self.announce.floor)))
         for slot, channel in slots:
             if symbol := decoder.recode(width, self._random.getrandbits(32)):
                 self._outbox.append(SymbolFrame(voice.transfer, voice.node, channel, slot, *symbol))

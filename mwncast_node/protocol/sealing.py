@@ -1,6 +1,9 @@
 """Encryption of whole frames with AES-256-GCM. See docs/security.md for what it does and does not stop."""
 
+import struct
 from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import compress
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -11,6 +14,35 @@ from mwncast_node.protocol.frames import SealedFrame, pack_sealed
 
 REPLAY_WINDOW = 1 << 13
 MAX_SENDERS = 1 << 15
+_WINDOW_MASK = (1 << REPLAY_WINDOW) - 1
+_nonce = struct.Struct(">4xQ").pack
+
+
+class _Sender:
+    """Another process's key, and which of its latest counters have been seen."""
+
+    def __init__(self, cipher: AESGCM) -> None:
+        self.cipher = cipher
+        self._highest = 0
+        self._seen = 0
+        """Bit n stands for the counter n below the highest."""
+
+    def admit(self, counters: list[int]) -> list[bool]:
+        """Whether each is new. One that is too old to tell is not."""
+        rise = max(0, max(counters) - self._highest)
+        highest = self._highest = self._highest + rise
+        seen = (self._seen << min(rise, REPLAY_WINDOW)) & _WINDOW_MASK
+        if len(counters) <= rise and counters == list(range(highest + 1 - len(counters), highest + 1)):
+            self._seen = seen | ((1 << len(counters)) - 1)
+            return [True] * len(counters)
+        # These are gathered apart, as changing a long number means copying it.
+        added, fresh = 0, []
+        for counter in counters:
+            bit = 1 << (highest - counter) if highest - counter < REPLAY_WINDOW else 0
+            fresh.append(bit > 0 and not (seen & bit or added & bit))
+            added |= bit
+        self._seen = seen | added
+        return fresh
 
 
 class Seal:
@@ -25,46 +57,57 @@ class Seal:
         self._salt = salt
         self._counter = 0
         self._own: tuple[int, AESGCM] | None = None
-        self._senders: dict[tuple[int, bytes], tuple[AESGCM, dict[int, int]]] = {}
+        self._senders: dict[tuple[int, bytes], _Sender] = {}
 
     def seal(self, transfer: int, datagram: bytes) -> bytes:
+        return self.seal_all(transfer, [datagram])[0]
+
+    def seal_all(self, transfer: int, datagrams: Sequence[bytes]) -> list[bytes]:
         if self._own is None or self._own[0] != transfer:
             self._own = transfer, self._derive(transfer, self._salt)
-        self._counter += 1
-        box = self._own[1].encrypt(self._counter.to_bytes(12), datagram, None)
-        return pack_sealed(transfer, self._salt, self._counter, box)
+        encrypt, salt, first = self._own[1].encrypt, self._salt, self._counter + 1
+        self._counter += len(datagrams)
+        return [
+            pack_sealed(transfer, salt, counter, encrypt(_nonce(counter), datagram, None))
+            for counter, datagram in enumerate(datagrams, first)
+        ]
 
-    def open(self, frames: list[SealedFrame], drops: Counter[str]) -> list[bytes]:
-        opened = []
-        for frame in frames:
-            who, counter = (frame.transfer, frame.salt), frame.counter
-            known = self._senders.get(who)
-            cipher, latest = known or (self._derive(*who), {})
+    def open(self, frames: Iterable[SealedFrame], drops: Counter[str]) -> list[bytes]:
+        return [
+            datagram
+            for frame in frames
+            for datagram in self.open_all(frame.transfer, frame.salt, [frame.counter], [frame.box], drops)
+        ]
+
+    def open_all(
+        self, transfer: int, salt: bytes, counters: Sequence[int], boxes: Sequence[bytes], drops: Counter[str]
+    ) -> list[bytes]:
+        """The datagrams in one sender's boxes."""
+        sender = self._senders.get((transfer, salt)) or _Sender(self._derive(transfer, salt))
+        decrypt, opened, genuine = sender.cipher.decrypt, [], []
+        for counter, box in zip(counters, boxes, strict=True):
             try:
-                datagram = cipher.decrypt(counter.to_bytes(12), frame.box, None)
+                opened.append(decrypt(_nonce(counter), box, None))
             except InvalidTag:
                 drops["wrong_key"] += 1
-                continue
-            # Each place in the window keeps the highest counter that fell there, which rules out both a
-            # repeat and a frame too old to tell.
-            place = counter % REPLAY_WINDOW
-            if latest.get(place, 0) >= counter:
-                drops["replayed"] += 1
-                continue
-            latest[place] = counter
-            if known is None:
-                self._remember(who, cipher, latest)
-            opened.append(datagram)
-        return opened
+            else:
+                genuine.append(counter)
+        if not opened:
+            return []
+        self._remember((transfer, salt), sender)
+        fresh = sender.admit(genuine)
+        if replayed := fresh.count(False):
+            drops["replayed"] += replayed
+        return list(compress(opened, fresh))
 
     def keep_only(self, transfer: int) -> None:
         """Free the replay windows of other transfers, which cannot be joined without a fresh welcome."""
         self._senders = {who: kept for who, kept in self._senders.items() if who[0] == transfer}
 
-    def _remember(self, who: tuple[int, bytes], cipher: AESGCM, latest: dict[int, int]) -> None:
-        if len(self._senders) >= MAX_SENDERS:
+    def _remember(self, who: tuple[int, bytes], sender: _Sender) -> None:
+        self._senders[who] = sender
+        if len(self._senders) > MAX_SENDERS:
             del self._senders[next(iter(self._senders))]
-        self._senders[who] = cipher, latest
 
     def _derive(self, transfer: int, salt: bytes) -> AESGCM:
         info = b"mwncast 1 frames" + transfer.to_bytes(4)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol.assembly import Assembly, FileAssembly
 from mwncast_node.protocol.frames import (
     MAX_LINKS,
@@ -20,16 +21,16 @@ from mwncast_node.protocol.frames import (
     Probe,
     Report,
     State,
-    SymbolFrame,
     clip,
 )
 from mwncast_node.protocol.horizon import Horizon
 from mwncast_node.protocol.intake import Intake
 from mwncast_node.protocol.machine import NEVER, Arrival, Voice
 from mwncast_node.protocol.meter import Meter
-from mwncast_node.protocol.timetable import MAX_NODES, Rota
+from mwncast_node.protocol.timetable import Rota
 from mwncast_node.protocol.trace import Trace
 from mwncast_node.protocol.uplink import Uplink
+from mwncast_node.protocol.volley import Heard, Volley, in_volleys
 
 ADRIFT = 0.4
 """Seconds without an announcement after which the radio goes back to channel 0."""
@@ -115,19 +116,17 @@ class Session:
             return 0
         return None if duty.sending else duty.channel
 
-    def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         self.now = now
         if arrival.overrun and frames:
             self.meter.overrun(frames[0].channel)
-        symbols: list[SymbolFrame] = []
-        for frame in frames:
-            if type(frame) is SymbolFrame:
-                symbols.append(frame)
-            elif isinstance(frame, ControlFrame) and frame.sender != self.voice.node:
-                self._symbols(symbols, now, arrival)
-                symbols = []
+        for frame in in_volleys(frames):
+            if frame.sender == self.voice.node:
+                continue
+            if isinstance(frame, Volley):
+                self._symbols(frame, now, arrival)
+            else:
                 self._control(frame, now)
-        self._symbols(symbols, now, arrival)
 
     def poll(self, now: float) -> list[Frame]:
         self.now = now
@@ -189,29 +188,27 @@ class Session:
         except MwncastError as error:
             self.fail(error, now)
 
-    def _symbols(self, frames: list[SymbolFrame], now: float, arrival: Arrival) -> None:
-        if frames and not self.trusted:
-            self._drops["unwelcomed"] += len(frames)
+    def _symbols(self, volley: Volley, now: float, arrival: Arrival) -> None:
+        if not self.trusted:
+            self._drops["unwelcomed"] += len(volley)
             return
-        if frames and self.can_relay and frames[0].channel:
-            frames = [frame for frame in frames if frame.sender != self.voice.node]
-        frames = self.intake.sound(frames, self.announce) if frames else frames
-        if not frames:
+        volley = self.intake.sound(volley, self.announce)
+        if not volley:
             return
-        channel, slots = frames[0].channel, [frame.slot for frame in frames]
+        channel, slots = volley.channel, list(volley.slots)
         if channel == 0:
             self._horizon.disorderly |= slots[0] < self._top or slots != sorted(slots)
             self._top = slots[-1]
         self.meter.symbols(channel, slots)
         before = self.intake.slot
-        self._decode(frames, now)
+        self._decode(volley, now)
         if self.intake.slot > before:
             self._symbol_at, self.heard_at, self._waited = now, now, arrival.waited
         if self.started_at is None:
             self.started_at, self.first_slot = now, slots[0]
 
-    def _decode(self, frames: list[SymbolFrame], now: float) -> None:
-        self.intake.add(frames)
+    def _decode(self, volley: Volley, now: float) -> None:
+        self.intake.add(volley)
 
     def _control(self, frame: ControlFrame, now: float) -> None:
         body = frame.body

@@ -8,12 +8,19 @@ import msgpack
 import msgspec
 from msgspec import Meta, Struct
 
-from mwncast_node.planning.model import MAX_CHANNELS, Plan
+from mwncast_node.errors import TransferError
+from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, MAX_SETS, Plan
 from mwncast_node.planning.schedule import WHOLE, Order, Schedule, weights_of
-from mwncast_node.protocol.frames import PLAN_PART_SIZE, SOURCE, NodeKey, Number, PlanPart, Word
+from mwncast_node.protocol.frames import (
+    MAX_PLAN_PARTS,
+    PLAN_PART_SIZE,
+    SOURCE,
+    NodeKey,
+    Number,
+    PlanPart,
+    Word,
+)
 
-MAX_NODES = 4096
-MAX_SETS = 1024
 MAX_PLAN_BYTES = 6 << 20
 
 
@@ -50,6 +57,8 @@ class Timetable(Struct, array_like=True, frozen=True):
 
     def split(self) -> list[bytes]:
         packed = zlib.compress(msgpack.packb(msgspec.to_builtins(self, builtin_types=(bytes,))))
+        if len(packed) > MAX_PLAN_PARTS * PLAN_PART_SIZE:
+            raise TransferError("the plan is too large to broadcast: use fewer --channels")
         return [packed[at : at + PLAN_PART_SIZE] for at in range(0, len(packed), PLAN_PART_SIZE)]
 
 
@@ -69,11 +78,12 @@ def timetable_of(plan: Plan, key: Callable[[str], NodeKey], start: int, order: O
 
 
 def join(parts: list[bytes]) -> Timetable | None:
+    inflater = zlib.decompressobj()
     try:
-        packed = zlib.decompressobj().decompress(b"".join(parts), MAX_PLAN_BYTES)
-        row = msgpack.unpackb(packed, max_array_len=MAX_NODES, max_map_len=0, max_ext_len=0)
-        return msgspec.convert(row, Timetable, builtin_types=(bytes,))
-    except (zlib.error, ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError):
+        packed = inflater.decompress(b"".join(parts), MAX_PLAN_BYTES)
+        # Checked as it is read: a few kilobytes can inflate to millions of nested arrays.
+        return msgspec.msgpack.decode(packed, type=Timetable) if inflater.eof else None
+    except (zlib.error, ValueError, RecursionError, msgspec.DecodeError):
         return None
 
 

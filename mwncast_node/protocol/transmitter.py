@@ -7,14 +7,18 @@ from fractions import Fraction
 from mwncast_node.analysis.tuning import Tuning
 from mwncast_node.coding import MAX_WINDOW, Encoder
 from mwncast_node.coding.window import MovingWindow
-from mwncast_node.protocol.frames import Frame, SymbolFrame
+from mwncast_node.protocol.frames import Frame
 from mwncast_node.protocol.machine import NEVER, Voice
 from mwncast_node.protocol.pacing import MAX_BURST
+from mwncast_node.protocol.packets import HEADER_SIZE
 from mwncast_node.protocol.supply import Supply
+from mwncast_node.protocol.volley import Volley
 
 PAUSE = 0.004
 TAIL_TIME = 0.06
 """A stream's tail begins after PAUSE and is spread over this long, as more data often makes it needless."""
+LONGEST_STINT = 1 << 16
+"""Packets after which the window closes, as one damaged symbol spoils all that is decoded until it does."""
 
 
 class Transmitter:
@@ -31,6 +35,8 @@ class Transmitter:
         self._entered: deque[tuple[float, int]] = deque()
         self._tail = self._tail_sent = 0
         self._paused_at = 0.0
+        self._opened = self.window.head
+        self._stint = LONGEST_STINT
 
     @property
     def slots(self) -> int:
@@ -43,7 +49,11 @@ class Transmitter:
 
     @property
     def flowing(self) -> bool:
-        return self._supply.ready and self.size == self._next_size
+        return self._supply.ready and not self._draining
+
+    @property
+    def _draining(self) -> bool:
+        return self.size != self._next_size or self.window.head - self._opened >= self._stint
 
     def retune(self, tuning: Tuning, size: int) -> None:
         """A new packet size takes effect once the window has drained."""
@@ -57,6 +67,8 @@ class Transmitter:
         while self._entered and self._entered[0][0] < now - self._max_age:
             # Receivers have skipped these, and could not use a symbol that covered them.
             window.forget(self._entered.popleft()[1])
+        if self.idle:
+            self.close()
         self._resize()
         windows = self._move(slots, now) if self.flowing else []
         if not windows and not self.idle:
@@ -68,19 +80,15 @@ class Transmitter:
             return []
         start, transfer, node = self.slot + 1, self._voice.transfer, self._voice.node
         self.slot += len(windows)
-        mixes = [
-            (first, count, (self._seed + slot) & 0xFFFFFFFF)
-            for slot, (first, count) in enumerate(windows, start)
-        ]
-        return [
-            SymbolFrame(transfer, node, 0, slot, first, count, seed, payload)
-            for slot, ((first, count, seed), payload) in enumerate(
-                zip(mixes, self._encoder.encode(mixes), strict=True), start
-            )
-        ]
+        slots_sent = range(start, self.slot + 1)
+        firsts, counts = zip(*windows, strict=True)
+        seeds = [(self._seed + slot) & 0xFFFFFFFF for slot in slots_sent]
+        payloads = self._encoder.encode(tuple(zip(firsts, counts, seeds, strict=True)))
+        return list(Volley(transfer, node, 0, slots_sent, firsts, counts, seeds, payloads).frames())
 
     def close(self) -> None:
         self.window.forget(self.window.head)
+        self._opened = self.window.head
 
     def due(self) -> float:
         """When there is next something to send, pacing aside."""
@@ -88,7 +96,7 @@ class Transmitter:
             return 0.0
         if self.idle:
             return NEVER
-        if self._supply.ended:
+        if self._supply.ended or self._draining:
             return 0.0
         return self._paused_at + PAUSE + TAIL_TIME * self._tail_sent / self._tail
 
@@ -109,7 +117,7 @@ class Transmitter:
 
     def _tail_due(self, now: float) -> int:
         due = self._tail
-        if not self._supply.ended:
+        if not (self._supply.ended or self._draining):
             waited = now - self._paused_at - PAUSE + 1e-9
             due = min(due, int(due * waited / TAIL_TIME) + 1) if waited >= 0 else 0
         return max(0, due - self._tail_sent)
@@ -117,4 +125,7 @@ class Transmitter:
     def _resize(self) -> None:
         if self.idle and self.size != self._next_size:
             self.size = self._next_size
+            if content := self._supply.offer.size:
+                # A little over one pass, so that a file which is fetched again soon has a clean start.
+                self._stint = min(LONGEST_STINT, 5 * content // (4 * (self.size - HEADER_SIZE)) + 8)
             self._encoder = Encoder(self.size, MAX_WINDOW + MAX_BURST, start=self.window.head)

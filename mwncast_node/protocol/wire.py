@@ -1,10 +1,15 @@
 """Between datagrams and frames: packing, sealing, and the count of everything dropped."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
+from mwncast_node.protocol.bundles import Bundle, Bundled, bundle
 from mwncast_node.protocol.frames import Datagram, Frame, SealedFrame, pack, parse
+from mwncast_node.protocol.runs import read_sealed, read_symbols
+from mwncast_node.protocol.volley import Heard
 
 if TYPE_CHECKING:
     from mwncast_node.protocol.sealing import Seal
@@ -18,25 +23,46 @@ class Wire:
     def write(self, frames: Sequence[Frame]) -> dict[int, list[bytes]]:
         """Datagrams by channel, in order."""
         by_channel: dict[int, list[bytes]] = {}
-        for frame in frames:
-            datagram = self.seal.seal(frame.transfer, pack(frame)) if self.seal else pack(frame)
-            by_channel.setdefault(frame.channel, []).append(datagram)
+        for (transfer, channel), run in groupby(frames, attrgetter("transfer", "channel")):
+            datagrams = list(map(pack, run))
+            if self.seal:
+                datagrams = self.seal.seal_all(transfer, datagrams)
+            by_channel.setdefault(channel, []).extend(datagrams)
         return by_channel
 
-    def read(self, channel: int, datagrams: Sequence[Datagram]) -> list[Frame]:
-        frames = parse(datagrams, self._drops)
+    def read(self, channel: int, datagrams: Iterable[Datagram]) -> list[Heard]:
+        """The frames in order, with each run of the source's symbols as one volley."""
+        bundles = bundle(datagrams)
         if self.seal:
-            sealed = [frame for frame in frames if type(frame) is SealedFrame]
-            self._count("unkeyed", len(frames) - len(sealed))
-            frames = parse(self.seal.open(sealed, self._drops), self._drops)
-        # A frame on another channel than it names comes from a transfer whose groups overlap ours.
-        kept = [frame for frame in frames if not isinstance(frame, SealedFrame) and frame.channel == channel]
-        if len(kept) < len(frames):
-            keyed = sum(isinstance(frame, SealedFrame) for frame in frames)
-            self._count("keyed", keyed)
-            self._count("foreign", len(frames) - len(kept) - keyed)
-        return kept
+            bundles = bundle(self._open(self.seal, bundles))
+        heard: list[Heard] = []
+        for run in _by_size(bundles):
+            if (volley := read_symbols(run)) and volley.channel == channel:
+                heard.append(volley)
+                continue
+            for frame in parse(Bundled(run), self._drops):
+                if isinstance(frame, SealedFrame):
+                    self._drops["keyed"] += 1
+                elif frame.channel != channel:
+                    # It comes from a transfer whose groups overlap ours.
+                    self._drops["foreign"] += 1
+                else:
+                    heard.append(frame)
+        return heard
 
-    def _count(self, reason: str, number: int) -> None:
-        if number:
-            self._drops[reason] += number
+    def _open(self, seal: "Seal", bundles: Sequence[Bundle]) -> list[bytes]:
+        opened = []
+        for run in _by_size(bundles):
+            if boxes := read_sealed(run):
+                opened += seal.open_all(*boxes, self._drops)
+                continue
+            frames = parse(Bundled(run), self._drops)
+            sealed = [frame for frame in frames if isinstance(frame, SealedFrame)]
+            if len(sealed) < len(frames):
+                self._drops["unkeyed"] += len(frames) - len(sealed)
+            opened += seal.open(sealed, self._drops)
+        return opened
+
+
+def _by_size(bundles: Sequence[Bundle]) -> list[list[Bundle]]:
+    return [list(run) for _, run in groupby(bundles, attrgetter("size"))]

@@ -1,0 +1,66 @@
+"""The quick way to read equal-sized frames that `frames.pack` wrote, whose fields lie at fixed places.
+
+Each reader gives what `frames.parse` would, or None, and then `parse` must look at them one by one.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mwncast_node.coding import MAX_WINDOW
+from mwncast_node.protocol.bundles import Bundle
+from mwncast_node.protocol.frames import MAX_NUMBER, SealedFrame, SymbolFrame, pack, pack_sealed, parse_one
+from mwncast_node.protocol.records import columns, uniform
+from mwncast_node.protocol.volley import Volley
+
+LEAST = 4
+"""Fewer frames than this are quicker one by one."""
+
+
+class Boxes(NamedTuple):
+    """Sealed frames from one sender."""
+
+    transfer: int
+    salt: bytes
+    counters: Sequence[int]
+    boxes: Sequence[bytes]
+
+
+def read_symbols(run: Sequence[Bundle]) -> Volley | None:
+    """Symbols with seeds, from one sender."""
+    model = _first(run)
+    if not (isinstance(model, SymbolFrame) and isinstance(model.coefficients, int)):
+        return None
+    # Each number follows a string of bytes that is the same in all: its msgpack marker, and what leads up.
+    fields = _varying(run, pack(model), f"14sQ cQ cH cI 3s{len(model.payload)}s")
+    if fields is None:
+        return None
+    slots, firsts, counts, seeds, payloads = fields
+    widths = set(counts)
+    if max(max(slots), max(firsts)) > MAX_NUMBER or min(widths) < 1 or max(widths) > MAX_WINDOW:
+        return None
+    return Volley(model.transfer, model.sender, model.channel, slots, firsts, counts, seeds, payloads)
+
+
+def read_sealed(run: Sequence[Bundle]) -> Boxes | None:
+    model = _first(run)
+    if not isinstance(model, SealedFrame):
+        return None
+    written = pack_sealed(model.transfer, model.salt, model.counter, model.box)
+    fields = _varying(run, written, f"22sQ 3s{len(model.box)}s")
+    if fields is None or max(fields[0]) > MAX_NUMBER:
+        return None
+    return Boxes(model.transfer, model.salt, *fields)
+
+
+def _first(run: Sequence[Bundle]) -> object:
+    if len(run) == 1 and run[0].count < LEAST:
+        return None
+    return parse_one(run[0].data[: run[0].size])
+
+
+def _varying(run: Sequence[Bundle], written: bytes, layout: str) -> list[list[Any]] | None:
+    """The layout's odd fields, if the run opens with `written` and none of its even fields differs."""
+    if written != bytes(run[0].data[: run[0].size]):
+        return None
+    fields = columns(layout, (each.data for each in run))
+    return fields[1::2] if all(uniform(column, column[0]) for column in fields[::2]) else None
