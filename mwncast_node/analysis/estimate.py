@@ -18,6 +18,24 @@ _INDEPENDENT = 255 / 256
 """The chance in GF(2^8) that the last symbol that a node needs is of use."""
 
 
+_IN_STEP = (3 - sqrt(5)) / 2
+"""At this speed, and at 1 less it, the slots that take packets in keep step with the even schedule."""
+_STEP_WIDTH = 0.02
+_STEP_DEPTH = 0.7
+
+
+def _most_uncoded(feed: Feed, speed: float) -> float:
+    """The share of packets that a node hears uncoded, in the stretches where that share is highest.
+
+    In step with the schedule, its turns to hear the source fall on the uncoded slots for hundreds of slots
+    on end, which leaves it few coded ones. The width and depth are fitted to the simulator.
+    """
+    nearness = 1 - abs(min(speed, 1 - speed) - _IN_STEP) / _STEP_WIDTH
+    if nearness <= 0 or feed.part > 0.999:
+        return feed.direct
+    return feed.direct + _STEP_DEPTH * nearness * (min(feed.direct / speed, feed.prp) - feed.direct)
+
+
 class Lag:
     """How far behind one feed leaves a node at one speed."""
 
@@ -37,7 +55,7 @@ class Lag:
             self.missed = 1 - feed.direct
             bounded = min(max(theta, -30.0), 30.0) or 1e-9
             heard = log1p(feed.prp * expm1(-bounded)) / bounded
-            self.stretch = 1 + feed.direct / feed.prp * heard
+            self.stretch = 1 + _most_uncoded(feed, speed) / feed.prp * heard
         self.margin = overshoot(feed.prp)
         """The walk's overshoot at the two barriers, in symbols."""
 

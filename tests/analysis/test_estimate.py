@@ -1,4 +1,4 @@
-"""The closed forms that the source tunes by, against the exact chain."""
+"""The closed forms that the source tunes by, against the exact chain and the simulator."""
 
 from fractions import Fraction
 from itertools import product
@@ -9,9 +9,10 @@ from mwncast_node.analysis.estimate import Estimate
 from mwncast_node.analysis.exact import exact_loss
 from mwncast_node.analysis.nodes import Feed, Node, describe
 from mwncast_node.analysis.tuning import SAFETY
+from mwncast_node.lab.simulator import simulate
 from mwncast_node.planning.cells import random_cell
 from mwncast_node.planning.planner import make_plan
-from tests.scenario import PAPER
+from tests.scenario import PAPER, table
 
 
 def link(prp):
@@ -41,6 +42,14 @@ def test_a_second_hop_loses_more_than_its_capacity_says():
     alone = behind._replace(upstream=None)
     relayed, direct = (Estimate(node, 0.55, "dense") for node in (behind, alone))
     assert relayed.loss(12) > direct.loss(12) and relayed.late(100) > direct.late(100)
+
+
+def test_a_speed_in_step_with_the_even_schedule_is_allowed_for():
+    line = table({("s", "near"): 0.84, ("near", "far"): 0.84})
+    plan, speed = make_plan(line, 2), Fraction(38, 100)
+    (relay,) = [node for node in describe(line, plan, "even", budget=100) if not node.upstream]
+    run = simulate(line, plan, window=16, speed=speed, coding="systematic", slots=100_000)
+    assert 1 / 3 < Estimate(relay, float(speed), "systematic").loss(16) / run.nodes["near"].loss < 3
 
 
 def test_a_small_budget_still_counts_every_node_and_keeps_the_weakest():
