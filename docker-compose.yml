@@ -23,26 +23,27 @@ services:
   "s":
     <<: *node
     environment: {TESTBED_NODE: "s"}
-    command: [source, --name=s, --emulate=/data/run/tables/emulated.toml, --interface=eth0, --rate=50M,
-      --seed=0, --json, --log-json, --topology=/data/run/tables/planned.toml, --]
+    command: [source, --name=s, --emulate=/data/run/tables/emulated.toml, --interface=eth0, '--group=ff15::7700',
+      --rate=50M, --seed=0, --json, --log-json, --topology=/data/run/tables/planned.toml,
+      --]
 
   "r1":
     <<: *node
     environment: {TESTBED_NODE: "r1"}
-    command: [relay, --name=r1, --emulate=/data/run/tables/emulated.toml, --interface=eth0, --seed=0,
-      --json, --log-json, --trace, --out=/data/run/copies/r1]
+    command: [relay, --name=r1, --emulate=/data/run/tables/emulated.toml, --interface=eth0, '--group=ff15::7700',
+      --seed=0, --json, --log-json, --trace, --out=/data/run/copies/r1]
 
   "r2":
     <<: *node
     environment: {TESTBED_NODE: "r2"}
-    command: [relay, --name=r2, --emulate=/data/run/tables/emulated.toml, --interface=eth0, --seed=0,
-      --json, --log-json, --trace, --out=/data/run/copies/r2]
+    command: [relay, --name=r2, --emulate=/data/run/tables/emulated.toml, --interface=eth0, '--group=ff15::7700',
+      --seed=0, --json, --log-json, --trace, --out=/data/run/copies/r2]
 
   "r3":
     <<: *node
     environment: {TESTBED_NODE: "r3"}
     command: [receiver, --name=r3, --emulate=/data/run/tables/emulated.toml, --interface=eth0,
-      --seed=0, --json, --log-json, --trace, --out=/data/run/copies/r3]
+      '--group=ff15::7700', --seed=0, --json, --log-json, --trace, --out=/data/run/copies/r3]
 
   # Starts the nodes, checks their copies and writes the report. It is root only until it has become the
   # owner of this folder, so that what it leaves is yours.
@@ -79,6 +80,12 @@ services:
 networks:
   air:
     internal: true
+    # Docker's firewall drops IPv4 multicast on an internal network. Should Docker say that the pool overlaps,
+    # another copy of this project has the subnet: run `docker compose down` there, or set TESTBED_SUBNET.
+    enable_ipv6: true
+    ipam:
+      config:
+        - subnet: "${TESTBED_SUBNET:-fd12:4dec:8e98::/64}"
 
 volumes:
   work:

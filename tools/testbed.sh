@@ -36,6 +36,8 @@ work=$PWD/build/testbed
 rm -rf "$work"
 mkdir -p "$work"
 export TESTBED_SEND=$work/random.bin TESTBED_OUT=$work/compose
+printf -v TESTBED_SUBNET 'fd6d:%x:%x::/64' $RANDOM $RANDOM
+export TESTBED_SUBNET
 head -c 5000000 /dev/urandom >"$TESTBED_SEND"
 
 # The testbed has checked these itself. This check shares no code with it.

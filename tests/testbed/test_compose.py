@@ -36,7 +36,7 @@ def test_the_checked_in_file_is_what_the_command_writes(capfd):
 
 def test_nodes_are_unprivileged_on_an_internal_network():
     project = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
-    assert project["networks"] == {"air": {"internal": True}}
+    assert [(name, each["internal"]) for name, each in project["networks"].items()] == [("air", True)]
     assert project["services"].pop("testbed")["network_mode"] == "none"
     assert list(project["services"]) == ["s", "r1", "r2", "r3"]
     for node in project["services"].values():

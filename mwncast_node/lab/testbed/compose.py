@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mwncast_node.lab.testbed import conductor
 from mwncast_node.lab.testbed.cast import CONDUCTOR, arguments
-from mwncast_node.lab.testbed.containers import DATA, IMAGE, INTERFACE
+from mwncast_node.lab.testbed.containers import DATA, IMAGE, NETWORK_FLAGS, subnet_for
 from mwncast_node.lab.testbed.run import Setup
 from mwncast_node.planning.files import save_topology
 from mwncast_node.planning.model import Topology
@@ -24,7 +24,7 @@ def compose_file(setup: Setup) -> str:
     source_flags, listener_flags = setup.flags()
     services = {}
     for node in cast.nodes:
-        flags = [f"--interface={INTERFACE}", *(source_flags if node is cast.source else listener_flags)]
+        flags = [*NETWORK_FLAGS, *(source_flags if node is cast.source else listener_flags)]
         services[node.label] = arguments(node, conductor.TABLES, conductor.COPIES / node.label, (), flags)
     switches = {"--all-relays": setup.all_relays, "--measure": setup.measure}
     text = _as_text(cast.topology)
@@ -38,6 +38,7 @@ def compose_file(setup: Setup) -> str:
     return environment.get_template("compose.yml.j2").render(
         image=IMAGE,
         data=DATA,
+        subnet=subnet_for(text),
         conductor=conductor,
         conductor_service=CONDUCTOR,
         services=services,

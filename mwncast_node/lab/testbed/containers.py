@@ -14,6 +14,8 @@ import tarfile
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from hashlib import sha256
+from ipaddress import IPv6Network
 from pathlib import Path, PurePosixPath
 from subprocess import DEVNULL, Popen
 from typing import IO
@@ -25,7 +27,8 @@ from mwncast_node.lab.testbed.cast import Node, arguments
 from mwncast_node.lab.testbed.engine import Stage
 
 IMAGE = "mwncast"
-INTERFACE = "eth0"
+NETWORK_FLAGS = ("--interface=eth0", "--group=ff15::7700")
+"""IPv6, because Docker's firewall drops IPv4 multicast between the containers of an internal network."""
 DATA = PurePosixPath("/data")
 """The one folder of the image that its user may write to."""
 LABEL = "mwncast.testbed"
@@ -33,6 +36,11 @@ PATIENCE = 600.0
 """Seconds for one call to the engine, which may be copying a large file."""
 
 _BUILD_SCRIPT = Path(mwncast_node.__file__).parents[1] / "tools" / "image.sh"
+
+
+def subnet_for(text: str) -> str:
+    """A unique local /64. Docker refuses one that another network has, and before version 27 picks none."""
+    return str(IPv6Network((b"\xfd" + sha256(text.encode()).digest()[:5] + bytes(10), 64)))
 
 
 class Attached:
@@ -69,7 +77,8 @@ class DockerEngine:
             raise InputError(f"no Docker engine answers: {error}") from None
         (self._build_image if self._builds else self._find_image)()
         cleanup.callback(self._remove)
-        _docker("network", "create", "--internal", f"--label={LABEL}={self._run}", self._run)
+        addresses = ["--ipv6", f"--subnet={subnet_for(self._run)}"]
+        _docker("network", "create", "--internal", *addresses, f"--label={LABEL}={self._run}", self._run)
         self._for_each(self._create, self._stage.cast.nodes)
 
     def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Attached:
@@ -112,7 +121,7 @@ class DockerEngine:
     def _create(self, node: Node) -> None:
         stage, container = self._stage, self._container(node)
         paths = [DATA / "send" / name for name in stage.original.names]
-        flags = [f"--interface={INTERFACE}", *stage.flags(node)]
+        flags = [*NETWORK_FLAGS, *stage.flags(node)]
         _docker(
             "create", f"--name={container}", f"--label={LABEL}={self._run}", f"--network={self._run}",
             "--pull=never", "--cap-drop=ALL", "--security-opt=no-new-privileges",
