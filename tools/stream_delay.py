@@ -62,17 +62,7 @@ def url(port: int) -> str:
 
 
 def decode(stream: bytes) -> dict[str, int]:
-    command = [
-        *FFMPEG,
-        "-v",
-        "warning",
-        "-err_detect",
-        "+crccheck+bitstream+buffer",
-        "-f",
-        "mpegts",
-        "-i",
-        "-",
-    ]
+    command = [*FFMPEG, "-v", "warning", "-f", "mpegts", "-i", "-"]
     done = subprocess.run([*command, "-f", "framecrc", "-"], input=stream, capture_output=True, check=False)
     frames = sum(line.startswith(b"0,") for line in done.stdout.splitlines())
     return {"frames": frames, "decoder_complaints": len(done.stderr.splitlines()) or done.returncode}

@@ -34,10 +34,11 @@ def _results(packets: list[bytes], draw: random.Random) -> list[tuple[str, objec
     encoder, decoder = coding.Encoder(len(packets[0]), WINDOW), coding.Decoder(len(packets[0]))
     encoder.push(b"".join(packets))
     results: list[tuple[str, object, object]] = []
-    for _ in range(WINDOW + 4):
-        seed = draw.getrandbits(32)
+    windows = [(0, WINDOW, draw.getrandbits(32)) for _ in range(WINDOW + 4)]
+    # A batch is made by another loop than a lone symbol is.
+    for (_, _, seed), batched in zip(windows, encoder.encode(windows), strict=True):
         payload = combination(coding.coefficients(seed, WINDOW), packets)
-        results.append(("encoding", encoder.encode([(0, WINDOW, seed)]), [payload]))
+        results.append(("encoding", [batched, *encoder.encode([(0, WINDOW, seed)])], [payload, payload]))
         decoder.add([(0, WINDOW, seed, payload)])
         match decoder.recode(WINDOW, seed):
             case first, count, bytes(factors), mixed:

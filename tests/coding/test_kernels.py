@@ -44,6 +44,18 @@ def test_encoding_and_decoding_in_place_match_galois_at_every_length(kernel):
         assert decoder.take() == [(0, b"".join(packets))], size
 
 
+@pytest.mark.parametrize("size", [127, 128, 129, 191, 256, 1400])
+def test_a_batch_gives_the_symbols_that_one_at_a_time_does(kernel, size):
+    """Overlapping windows are made together, by another loop."""
+    draw, encoder = random.Random(size), coding.Encoder(size, 1300)
+    encoder.push(draw.randbytes(1500 * size))
+    sliding = [(1280 + at * 4 // 5, 32) for at in range(30)]
+    widest = [(200, 1024), (456, 1024), (300, 1024), (201, 1024)]
+    ragged = [(draw.randint(700, 704), draw.choice((1, 40, 41, 45, 45))) for _ in range(60)]
+    windows = [(*window, draw.getrandbits(32)) for window in (*widest, *sliding, *ragged, *[(900, 1)] * 5)]
+    assert encoder.encode(windows) == [encoder.encode([window])[0] for window in windows]
+
+
 def test_every_factor_divides_every_byte(kernel):
     decoder = coding.Decoder(256)
     decoder.add([(factor - 1, 1, bytes([factor]), bytes(PRODUCTS[factor])) for factor in range(1, 256)])

@@ -11,7 +11,7 @@
 #include "decoder.h"
 
 #define CHECK(condition) ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), abort()))
-#define LARGEST 80
+#define LARGEST 140
 /* Coefficients handled for one input, which keeps inputs with wide windows quick. */
 #define BUDGET 60000
 
@@ -109,18 +109,29 @@ static size_t recode(Decoder *d) {
 
 static size_t encode(Encoder *e) {
     size_t pushed = (size_t)earlier((int64_t)some_width(), MAX_PACKET_NUMBER - e->head), count = some_width();
-    uint8_t *packets = malloc(pushed * e->size + 1), *payload = malloc(e->size), factors[MAX_WINDOW];
+    uint8_t *packets = malloc(pushed * e->size + 1), factors[MAX_WINDOW];
     for (size_t i = 0; i < pushed * e->size; i++) packets[i] = packet_byte(e->head + (int64_t)(i / e->size), i % e->size);
     encoder_push(e, packets, pushed);
-    int64_t first = e->head - (int64_t)some_width();
-    if (encoder_holds(e, first, count)) {
-        encoder_encode(e, payload, first, count, 5);
-        draw_coefficients(factors, 5, count);
-        check_payload(payload, e->size, first, count, factors);
-    }
     free(packets);
-    free(payload);
-    return pushed + count;
+    /* Mostly a window that slides, which the encoder makes in groups. */
+    Order orders[2 * GF_GROUP];
+    size_t made = 0, spent = pushed;
+    int64_t first = e->head - (int64_t)(count + some_width() - 1);
+    for (size_t tries = 1 + byte() % (2 * GF_GROUP); tries--;) {
+        if (encoder_holds(e, first, count)) orders[made++] = (Order){first, (int64_t)count, byte(), malloc(e->size)};
+        unsigned step = byte();
+        if (step < 224) first += step % 2;
+        else if (step < 240) first -= (int64_t)some_width();
+        else count = some_width();
+    }
+    encoder_encode(e, orders, made);
+    for (Order *order = orders; order < orders + made; order++) {
+        draw_coefficients(factors, (uint32_t)order->seed, (size_t)order->count);
+        check_payload(order->payload, e->size, order->first, (size_t)order->count, factors);
+        free(order->payload);
+        spent += (size_t)order->count;
+    }
+    return spent;
 }
 
 /* The kernel alone, on rows with no slack around them, in place or not. */

@@ -61,15 +61,51 @@ bool encoder_holds(const Encoder *e, int64_t first, size_t count) {
     return first >= e->start && first >= e->head - (int64_t)e->capacity && first + (int64_t)count <= e->head;
 }
 
-void encoder_encode(const Encoder *restrict e, uint8_t *out, int64_t first, size_t count, uint32_t seed) {
+static void list_packets(const Encoder *restrict e, const uint8_t **packets, int64_t first, size_t count) {
     size_t place = place_of(e, first);
-    if (count == 1) {
-        memcpy(out, next_packet(e, &place), e->size);
-        return;
-    }
+    for (size_t i = 0; i < count; i++) packets[i] = next_packet(e, &place);
+}
+
+static void encode_one(const Encoder *e, const Order *order) {
     const uint8_t *packets[MAX_WINDOW];
     uint8_t coefficients[MAX_WINDOW];
-    for (size_t i = 0; i < count; i++) packets[i] = next_packet(e, &place);
-    draw_coefficients(coefficients, seed, count);
-    gf_active.combine(out, packets, coefficients, count, e->size);
+    size_t count = (size_t)order->count;
+    list_packets(e, packets, order->first, count);
+    if (count == 1) {
+        memcpy(order->payload, packets[0], e->size);
+        return;
+    }
+    draw_coefficients(coefficients, (uint32_t)order->seed, count);
+    gf_active.combine(order->payload, packets, coefficients, count, e->size);
+}
+
+/* Make GF_GROUP symbols in one pass over all that they cover, unless they overlap too little for that to pay. */
+static bool encode_group(const Encoder *e, const Order *orders) {
+    int64_t first = INT64_MAX, end = 0, terms = 0;
+    for (const Order *order = orders; order < orders + GF_GROUP; order++) {
+        if (order->first < first) first = order->first;
+        if (order->first + order->count > end) end = order->first + order->count;
+        terms += order->count;
+    }
+    if (terms == GF_GROUP || end - first > terms * 5 / 4 / GF_GROUP) return false;
+    size_t span = (size_t)(end - first);
+    const uint8_t *packets[MAX_WINDOW * 5 / 4];
+    uint8_t factors[GF_GROUP * MAX_WINDOW * 5 / 4], *outs[GF_GROUP];
+    list_packets(e, packets, first, span);
+    memset(factors, 0, GF_GROUP * span);
+    for (size_t k = 0; k < GF_GROUP; k++) {
+        const Order *order = &orders[k];
+        draw_coefficients(factors + k * span + (order->first - first), (uint32_t)order->seed, (size_t)order->count);
+        outs[k] = order->payload;
+    }
+    gf_active.combine_group(outs, packets, factors, span, e->size);
+    return true;
+}
+
+void encoder_encode(const Encoder *e, const Order *orders, size_t count) {
+    bool grouping = gf_active.combine_group && e->size >= GF_LEAST_GROUP_SIZE;
+    for (size_t done = 0; done < count;) {
+        if (grouping && count - done >= GF_GROUP && encode_group(e, orders + done)) done += GF_GROUP;
+        else encode_one(e, &orders[done++]);
+    }
 }

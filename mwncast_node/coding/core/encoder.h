@@ -23,7 +23,13 @@ bool encoder_init(Encoder *e, size_t size, size_t capacity, int64_t start);
 void encoder_free(Encoder *e);
 void encoder_push(Encoder *e, const uint8_t *packets, size_t count);
 bool encoder_holds(const Encoder *e, int64_t first, size_t count);
-/* The window must be held, and be of 1 to MAX_WINDOW packets. */
-void encoder_encode(const Encoder *e, uint8_t *out, int64_t first, size_t count, uint32_t seed);
+
+/* A symbol to be made. Its window must be held, and be of 1 to MAX_WINDOW packets. */
+typedef struct {
+    int64_t first, count, seed;
+    uint8_t *payload;
+} Order;
+
+void encoder_encode(const Encoder *e, const Order *orders, size_t count);
 
 #endif

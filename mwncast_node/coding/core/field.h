@@ -1,4 +1,4 @@
-/* GF(2^8) with polynomial 0x11D, and the one vector operation that the codec needs. */
+/* GF(2^8) with polynomial 0x11D, and the vector operations that the codec needs. */
 #ifndef MWNC_FIELD_H
 #define MWNC_FIELD_H
 
@@ -14,9 +14,17 @@
 typedef void gf_combine_fn(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size_t count,
                            size_t size);
 
+/* GF_GROUP such sums over the same rows, which are then loaded and split into nibbles only once.
+ * Sum k takes its factors from factors[k * count] on. No output may overlap a row. */
+#define GF_GROUP 4
+#define GF_LEAST_GROUP_SIZE (2 * GF_VECTOR)
+typedef void gf_combine_group_fn(uint8_t *const *outs, const uint8_t *const *rows, const uint8_t *factors,
+                                 size_t count, size_t size);
+
 typedef struct {
     const char *name;
     gf_combine_fn *combine;
+    gf_combine_group_fn *combine_group; /* NULL where it would gain nothing */
 } gf_kernel;
 
 extern uint8_t gf_product[256][256];

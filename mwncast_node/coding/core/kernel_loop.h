@@ -1,6 +1,6 @@
-/* The loop that every vector kernel shares. kernels.c includes it once for each, having defined:
+/* The loops that every vector kernel shares. kernels.c includes it once for each, having defined:
  *
- *   KERNEL                      the function's name
+ *   KERNEL                      the function's name; KERNEL_group is defined too
  *   TARGET                      the instruction sets that it may use
  *   VECTOR                      the register type
  *   MULTIPLY_ADD(sum, x, f)     sum + f * x
@@ -19,7 +19,6 @@ TARGET static inline __attribute__((always_inline)) void STRIP(uint8_t *out, con
                                                                const uint8_t *factors, size_t count, size_t at,
                                                                size_t end, const size_t vectors) {
 #define OFFSET(v) ((v) + 1 < vectors ? at + (v) * sizeof(VECTOR) : end - sizeof(VECTOR))
-#define UNROLLED _Pragma("GCC unroll 16")
     VECTOR sums[STRIP_VECTORS + 1];
     UNROLLED for (size_t v = 0; v < vectors; v++) sums[v] = (VECTOR){0};
     for (size_t i = 0; i < count; i++) {
@@ -35,7 +34,6 @@ TARGET static inline __attribute__((always_inline)) void STRIP(uint8_t *out, con
         memcpy(out + OFFSET(v), &sum, sizeof sum);
     }
 #undef OFFSET
-#undef UNROLLED
 }
 
 TARGET static void KERNEL(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size_t count,
@@ -59,6 +57,35 @@ TARGET static void KERNEL(uint8_t *out, const uint8_t *const *rows, const uint8_
     case 7: STRIP(out, rows, factors, count, at, size, 7); break;
     case 8: STRIP(out, rows, factors, count, at, size, 8); break;
     default: STRIP(out, rows, factors, count, at, size, 9); break;
+    }
+}
+
+/* Two registers of each sum at a time. The last two are placed to finish at `size`. */
+TARGET static void JOIN(KERNEL, _group)(uint8_t *const *outs, const uint8_t *const *rows, const uint8_t *factors,
+                                        size_t count, size_t size) {
+    const size_t width = sizeof(VECTOR), last = size - 2 * width;
+    for (size_t next = 0; next < size; next += 2 * width) {
+        size_t at = next < last ? next : last;
+        VECTOR sums[GF_GROUP][2];
+        UNROLLED for (size_t k = 0; k < GF_GROUP; k++) sums[k][0] = sums[k][1] = (VECTOR){0};
+        for (size_t i = 0; i < count; i++) {
+            VECTOR x, y;
+            memcpy(&x, rows[i] + at, width);
+            memcpy(&y, rows[i] + at + width, width);
+            KEEP_IN_REGISTER(x);
+            KEEP_IN_REGISTER(y);
+            UNROLLED for (size_t k = 0; k < GF_GROUP; k++) {
+                sums[k][0] = MULTIPLY_ADD(sums[k][0], x, factors[k * count + i]);
+                sums[k][1] = MULTIPLY_ADD(sums[k][1], y, factors[k * count + i]);
+                KEEP_IN_REGISTER(sums[k][0]);
+                KEEP_IN_REGISTER(sums[k][1]);
+            }
+        }
+        UNROLLED for (size_t k = 0; k < GF_GROUP; k++) {
+            VECTOR first = sums[k][0], second = sums[k][1];
+            memcpy(outs[k] + at, &first, width);
+            memcpy(outs[k] + at + width, &second, width);
+        }
     }
 }
 

@@ -31,6 +31,13 @@
 #define KEEP_IN_REGISTER(x) (void)0
 #endif
 
+/* Sums stay in registers only if their loops are unrolled whole, which Clang does not take GCC's pragma for. */
+#ifdef __clang__
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define UNROLLED _Pragma("GCC unroll 16")
+#endif
+
 static void scalar(uint8_t *out, const uint8_t *const *rows, const uint8_t *factors, size_t count,
                    size_t size) {
     for (size_t at = 0; at < size; at += GF_VECTOR) {
@@ -125,14 +132,15 @@ gf_kernel gf_active;
 void gf_find_kernels(void) {
     gf_kernel *next = gf_kernels;
 #ifdef X86
-    if (CPU_HAS("gfni") && CPU_HAS("avx512bw")) *next++ = (gf_kernel){"gfni-avx512", gfni_avx512};
-    if (CPU_HAS("gfni") && CPU_HAS("avx2")) *next++ = (gf_kernel){"gfni-avx2", gfni_avx2};
-    if (CPU_HAS("avx512bw")) *next++ = (gf_kernel){"avx512", avx512};
-    if (CPU_HAS("avx2")) *next++ = (gf_kernel){"avx2", avx2};
-    if (CPU_HAS("ssse3")) *next++ = (gf_kernel){"ssse3", ssse3};
+    if (CPU_HAS("gfni") && CPU_HAS("avx512bw"))
+        *next++ = (gf_kernel){"gfni-avx512", gfni_avx512, gfni_avx512_group};
+    if (CPU_HAS("gfni") && CPU_HAS("avx2")) *next++ = (gf_kernel){"gfni-avx2", gfni_avx2, gfni_avx2_group};
+    if (CPU_HAS("avx512bw")) *next++ = (gf_kernel){"avx512", avx512, avx512_group};
+    if (CPU_HAS("avx2")) *next++ = (gf_kernel){"avx2", avx2, avx2_group};
+    if (CPU_HAS("ssse3")) *next++ = (gf_kernel){"ssse3", ssse3, ssse3_group};
 #endif
 #ifdef NEON
-    *next++ = (gf_kernel){"neon", neon};
+    *next++ = (gf_kernel){"neon", neon, neon_group};
 #endif
-    *next = (gf_kernel){"scalar", scalar};
+    *next = (gf_kernel){"scalar", scalar, NULL};
 }

@@ -118,31 +118,35 @@ static PyObject *Encoder_push(PyObject *self, PyObject *packets) {
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
-static PyObject *encode_one(const Encoder *e, PyObject *window) {
-    int64_t first, count, seed;
-    PyObject *fields = read_window(window, 3, &first, &count);
-    bool valid = fields && read_seed(PyTuple_GetItem(fields, 2), &seed);
+static bool read_order(PyObject *window, Order *order) {
+    PyObject *fields = read_window(window, 3, &order->first, &order->count);
+    bool valid = fields && read_seed(PyTuple_GetItem(fields, 2), &order->seed);
     Py_XDECREF(fields);
-    if (!valid) return NULL;
-    if (!encoder_holds(e, first, (size_t)count))
-        return PyErr_Format(PyExc_ValueError, "the encoder does not hold packets %lld to %lld", (long long)first,
-                            (long long)(first + count - 1));
-    uint8_t *out;
-    PyObject *payload = new_bytes(e->size, &out);
-    if (payload) encoder_encode(e, out, first, (size_t)count, (uint32_t)seed);
-    return payload;
+    return valid;
+}
+
+/* The bytes that will hold the order's payload. */
+static PyObject *accept_order(const Encoder *e, Order *order) {
+    if (encoder_holds(e, order->first, (size_t)order->count)) return new_bytes(e->size, &order->payload);
+    return PyErr_Format(PyExc_ValueError, "the encoder does not hold packets %lld to %lld", (long long)order->first,
+                        (long long)(order->first + order->count - 1));
 }
 
 static PyObject *Encoder_encode(PyObject *self, PyObject *windows) {
     PyObject *batch = PySequence_Tuple(windows);
     if (!batch) return NULL;
     Py_ssize_t length = PyTuple_Size(batch);
-    PyObject *payloads = PyList_New(length);
+    Order *orders = PyMem_New(Order, (size_t)length);
+    PyObject *payloads = orders ? PyList_New(length) : PyErr_NoMemory();
+    for (Py_ssize_t i = 0; payloads && i < length; i++)
+        if (!read_order(PyTuple_GetItem(batch, i), &orders[i])) Py_CLEAR(payloads);
     for (Py_ssize_t i = 0; payloads && i < length; i++) {
-        PyObject *payload = encode_one(ENCODER(self), PyTuple_GetItem(batch, i));
+        PyObject *payload = accept_order(ENCODER(self), &orders[i]);
         if (payload) PyList_SetItem(payloads, i, payload);
         else Py_CLEAR(payloads);
     }
+    if (payloads) encoder_encode(ENCODER(self), orders, (size_t)length);
+    PyMem_Free(orders);
     Py_DECREF(batch);
     return payloads;
 }
