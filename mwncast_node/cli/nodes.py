@@ -110,8 +110,13 @@ def _check_can_save(path: Path, no_feedback: bool) -> None:
     """Better to hear of this before a long transfer than after it."""
     if no_feedback:
         raise InputError("--save-topology needs the nodes' reports, so it cannot go with --no-feedback")
-    if os.path.isdir(path) or not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
-        raise InputError(f"--save-topology cannot write {path}")
+    existed = os.path.lexists(path)
+    try:
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_NONBLOCK", 0), 0o666))
+        if not existed:
+            path.unlink()
+    except OSError as error:
+        raise InputError(f"--save-topology cannot write {path}: {error.strerror}") from None
 
 
 def listener(

@@ -1,7 +1,7 @@
 """What one node's reports show of congestion on the way to it: delay, loss above the usual, a slow disk."""
 
 from collections import deque
-from math import log
+from math import inf, log
 from typing import NamedTuple
 
 from mwncast_node.protocol.estimate import deviation
@@ -33,6 +33,8 @@ class Sample(NamedTuple):
 class Path:
     def __init__(self, report: Report) -> None:
         self.overruns = report.overruns
+        self.depth = inf
+        """Seconds of queueing at which frames were last seen to be dropped."""
         self.usual = (0.0, 0.0)
         """The node's PRP from the source when there is no congestion, and the trials behind that."""
         self._reports: deque[Report] = deque(maxlen=6)
@@ -41,7 +43,7 @@ class Path:
         self._least: list[float] = []
         """The least delay in this period and in the one before: clocks drift, and routes change."""
         self._period = 0.0
-        self._spread = 1.0
+        self.spread = 1.0
         """The variance of its samples over that of independent losses."""
         self._delays: deque[float] = deque(maxlen=3)
         self._jitter = 0.0
@@ -107,18 +109,22 @@ class Path:
         usual, trials = self.usual
         if not trials:
             return 0.0
-        spread = max(spread, self._spread)
+        spread = max(spread, self.spread)
         chance = (1.4 + 0.15 * log(nodes)) * deviation(usual, sample.tried, spread)
         return (usual - sample.prp) / (0.02 * usual + chance + 1.5 * deviation(usual, trials, spread))
 
-    def rise_in_loss(self, sample: Sample, bad: bool, queued: bool) -> Sample | None:
-        """Add a sample. Returns the sum of a run of bad ones, once its length or a queue bears it out."""
+    def rise_in_loss(self, sample: Sample, bad: bool, queued: bool, safe: bool) -> Sample | None:
+        """Add a sample. Returns the sum of a run of bad ones, once its length or a queue bears it out.
+
+        Only at a `safe` rate does it learn what is usual, or loss that crept up with the rate would be.
+        """
         run = self._samples
         run.append(sample)
         if not bad:
-            while run:
-                self._note_spread(run[0])
-                self.learn(run.popleft(), MEMORY)
+            for past in run if safe else ():
+                self._note_spread(past)
+                self.learn(past, MEMORY)
+            run.clear()
             return None
         heard, tried, slots, seconds = map(sum, zip(*run, strict=True))
         if len(run) < (1 if queued else 2 if seconds > LONG_RUN else RUN):
@@ -134,7 +140,7 @@ class Path:
         usual, trials = self.usual
         if trials:
             expected = deviation(usual, sample.tried) ** 2 + deviation(usual, trials) ** 2
-            self._spread += (min(50.0, (sample.prp - usual) ** 2 / expected) - self._spread) / 8
+            self.spread += (min(50.0, (sample.prp - usual) ** 2 / expected) - self.spread) / 8
 
     def learn(self, sample: Sample, memory: float) -> None:
         usual, trials = self.usual[0], min(memory, self.usual[1])

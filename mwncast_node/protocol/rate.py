@@ -15,6 +15,8 @@ START = 12e6
 FLOOR = 200e3
 QUEUE = 0.025
 """Seconds of queueing at which the rate is cut. At half of it the rate stops rising."""
+QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
+"""Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
 HINT = 0.004
 """Queueing that slows the first rise, and that shows a heavy loss to be a queue's."""
 DRAIN_TIME = 0.25
@@ -32,6 +34,7 @@ class _Trial:
 
     node: int
     loss: Sample
+    queue: float
     before: tuple[float, float | None, float, Limit]
     """The rate, ceiling, boldness and limit to go back to if the cut cures nothing."""
     slot: int
@@ -56,7 +59,7 @@ class RateControl:
         self._calm_rounds = 0
         self._cut_at = self._heard_at = self._round_at = now
         self._cut_slot = self._round_slot = 0
-        self._confirmed = self._crowded = self._hinted = False
+        self._confirmed = self._crowded = self._hinted = self._lacking = False
 
     def hear(self, name: str, report: Report, sent_at: float | None, spread: float, now: float) -> None:
         """`sent_at` is when the report's slot was sent, and `spread` says how bursty the node's loss is."""
@@ -66,9 +69,11 @@ class RateControl:
             return
         overrun, path.overruns = report.overruns > path.overruns, report.overruns
         newest, queue = path.queueing(sent_at, now)
-        informed = report.slot > self._cut_slot
+        informed, pace = report.slot > self._cut_slot, path.pace()
+        cause: Cause = "cpu" if report.waited_us / 1e6 > newest / 3 else "link"
+        bearable = max(min(QUEUE, path.depth / 2), QUEUED_FRAMES[cause] / max(1.0, pace))
         self._confirmed |= report.slot > self._round_slot
-        self._crowded |= newest > QUEUE / 2 or report.backlog > DISK_BUSY
+        self._crowded |= newest > bearable / 2 or report.backlog > DISK_BUSY
         self._hinted |= newest > HINT
         if overrun and informed:
             borne = max(0.6 * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits))
@@ -76,15 +81,15 @@ class RateControl:
         elif report.backlog > DISK_BUSY and informed:
             borne = max(self.rate / 2, path.disk_pace() * self.bits)
             self._cut(min(self.rate, 0.9 * borne), borne, Limit(name, "disk"), now)
-        elif queue > QUEUE and now - self._cut_at > ROUND:
-            cause: Cause = "cpu" if report.waited_us / 1e6 > newest / 3 else "link"
-            borne = path.pace() * self.bits
-            # A host that was held up for a moment has a pace that means little.
-            lowest = self.rate * (0.3 if cause == "link" else 0.6 if informed else 0.9)
-            target = max(lowest, borne * max(0.5, 1 - (queue - QUEUE / 2) / DRAIN_TIME))
+        elif queue > bearable and now - self._cut_at > ROUND and self._trial is None:
+            borne = pace * self.bits
+            # The pace means little at a host that was held up for a moment, or if the input sets it.
+            sure = cause == "link" and not self._lacking
+            lowest = self.rate * (0.1 if sure else 0.7 if informed else 0.95)
+            target = max(lowest, borne * max(0.5, 1 - (queue - bearable / 2) / DRAIN_TIME))
             self._cut(min(self.rate, target), max(borne, target), Limit(name, cause), now)
         if self._trial is None:
-            self._watch_loss(name, report.node, path, spread, queue > HINT, now)
+            self._watch_loss(name, report.node, path, spread, queue, now)
         elif self._trial.node == report.node and report.slot > self._trial.slot:
             self._judge(self._trial, path, now)
         else:
@@ -114,7 +119,7 @@ class RateControl:
                 self._raise()
         elif sent and now - self._cut_at > 1:
             self.limit = Limit(self._source, "input" if self.starved else "cpu")
-        self._round_at, self._round_slot = now, self.slot
+        self._round_at, self._round_slot, self._lacking = now, self.slot, self.starved
         self._confirmed = self._crowded = self._hinted = self.paced = self.blocked = self.starved = False
 
     def _raise(self) -> None:
@@ -131,16 +136,17 @@ class RateControl:
         self.rate, self._ceiling, self.limit, self._boldness = max(FLOOR, rate), ceiling, limit, boldness
         self._cut_at, self._cut_slot, self._calm_rounds, self._crowded = now, self.slot, 0, True
 
-    def _watch_loss(self, name: str, node: int, path: Path, spread: float, queued: bool, now: float) -> None:
+    def _watch_loss(self, name: str, node: int, path: Path, spread: float, queue: float, now: float) -> None:
         sample = path.sample()
         if sample is None:
             return
         shortfall = path.shortfall(sample, spread, len(self._paths))
-        loss = path.rise_in_loss(sample, shortfall > 1, queued and shortfall > 2)
+        queued, safe = queue > HINT, self._ceiling is None or self.rate < 0.93 * self._ceiling
+        loss = path.rise_in_loss(sample, shortfall > 1, queued and shortfall > 2, safe)
         self._crowded |= path.suspect
         if loss:
             before = self.rate, self._ceiling, self._boldness, self.limit
-            self._trial = _Trial(node, loss, before, self.slot, now + 2 * TRIAL_TIME)
+            self._trial = _Trial(node, loss, queue, before, self.slot, now + 2 * TRIAL_TIME)
             rate = max(self.rate / 8, 0.9 * min(self.rate, self._received(loss)))
             # With no queue to be seen it may have been a run of bursts, unless it happens again.
             boldness = GENTLE if queued or self.limit == Limit(name, "link") else BRISK
@@ -160,6 +166,11 @@ class RateControl:
         if self._cut_slot != trial.slot:
             return
         if cured:
+            if trial.queue > HINT:
+                path.depth = trial.queue
+            if trial.queue > HINT or trial.loss.prp < sample.prp / 2:
+                # What looked like bursts was this queue overflowing.
+                path.spread = 1.0
             self._ceiling = min(trial.before[0], self._received(trial.loss) / path.usual[0])
         else:
             # The link itself got worse, and that is for coding to repair.

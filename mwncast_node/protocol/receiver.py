@@ -13,12 +13,14 @@ from mwncast_node.protocol.ports import Kind, OpenStore, Outlet
 from mwncast_node.protocol.relaying import RelaySession
 from mwncast_node.protocol.results import LinkCount, Progress, ReceiveResult
 from mwncast_node.protocol.session import Session
+from mwncast_node.protocol.volley import Heard, Volley
 from mwncast_node.text import si
 
 LINGER = 2.0
 """Seconds of the source's silence that a finished node waits out, in case it was not heard."""
 FAREWELL = 0.3
-"""Seconds for which a node that has failed tries to tell the source."""
+"""Seconds, beyond one interval between reports, for which a failed node tries to tell the source."""
+GAP_WARNINGS = 2.0
 ADVICE_AFTER = 5.0
 SUCCESSION = 0.7
 """Seconds of silence after which a node moves to a restarted source."""
@@ -58,7 +60,7 @@ class Receiver(Machine):
         """The result of the latest transfer."""
         self._transfers = 0
         self._over: deque[int] = deque(maxlen=1024)
-        self._waiting_since = self._check_at = now
+        self._waiting_since = self._check_at = self._gap_warning_at = now
         self._advised: set[str] = set()
         self._stopping: str | None = None
         self._told = State.RECEIVING
@@ -76,7 +78,7 @@ class Receiver(Machine):
     def tuned(self, slot: int) -> int | None:
         return self.session.tuned(slot) if self.session else 0
 
-    def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         transfer = self.transfer if self.session else None
         ours = [frame for frame in frames if frame.transfer == transfer]
         if ours and self.session:
@@ -90,7 +92,7 @@ class Receiver(Machine):
                 self._join(frame.transfer, body, now)
                 self.receive(others[at:], now, Arrival())
                 return
-            self.drops["foreign"] += 1
+            self.drops["foreign"] += len(frame) if isinstance(frame, Volley) else 1
 
     def poll(self, now: float, blocked: bool = False) -> list[Frame]:
         session = self.session
@@ -204,7 +206,8 @@ class Receiver(Machine):
             return False
         if session.state is State.FAILED:
             told = session.confirmed or session.dismissed or session.ended or not announce.report_ms
-            return told or silence > LINGER or now - session.settled_at > FAREWELL
+            farewell = min(LINGER, FAREWELL + announce.report_ms / 1000)
+            return told or silence > LINGER or now - session.settled_at > farewell
         if session.ended or self._stopping or (session.state is State.DONE and silence > LINGER):
             return True
         return not session.can_relay and (session.confirmed or not announce.report_ms)
@@ -280,8 +283,8 @@ class Receiver(Machine):
         if session.state is State.DONE and self._told is not State.DONE:
             self._told = State.DONE
             self.events.append(Event("received", f"received {session.announce.offer.label}"))
-        if assembly and assembly.gaps > self._gaps and session.now >= self._check_at:
-            self._gaps = assembly.gaps
+        if assembly and assembly.gaps > self._gaps and session.now >= self._gap_warning_at:
+            self._gaps, self._gap_warning_at = assembly.gaps, session.now + GAP_WARNINGS
             message = (
                 f"gap in the stream: {si(assembly.skipped, 'B')} skipped in {assembly.gaps} gap(s) so far"
             )

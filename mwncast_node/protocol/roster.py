@@ -4,12 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from mwncast_node.planning.model import Topology
+from mwncast_node.planning.model import MAX_NODES, Topology
 from mwncast_node.protocol.estimate import Estimate
 from mwncast_node.protocol.frames import SOURCE, NodeKey, Report, State
 from mwncast_node.protocol.machine import SILENCE, Event
 from mwncast_node.protocol.results import LinkCount, NodeStatus
-from mwncast_node.protocol.timetable import MAX_NODES
 
 UNANSWERED = 0.7
 """Seconds of calling after which a relay is planned around."""

@@ -7,9 +7,8 @@ from typing import get_args
 from mwncast_node.coding import MAX_WINDOW
 from mwncast_node.coding.window import Coding
 from mwncast_node.errors import InputError
-from mwncast_node.planning.model import MAX_CHANNELS, Planner, Topology
+from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, Planner, Topology
 from mwncast_node.planning.schedule import Order
-from mwncast_node.protocol.timetable import MAX_NODES
 from mwncast_node.text import MAX_NODE_NAME_BYTES
 
 MIN_RATE = 50e3

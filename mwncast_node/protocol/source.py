@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from mwncast_node.coding import BACKEND
 from mwncast_node.errors import InputError, MwncastError
-from mwncast_node.planning.model import Topology
+from mwncast_node.planning.model import MAX_NODES, Topology
 from mwncast_node.protocol.announcer import Announcer
 from mwncast_node.protocol.director import Director
 from mwncast_node.protocol.frames import (
@@ -35,8 +35,8 @@ from mwncast_node.protocol.steering import measured_table
 from mwncast_node.protocol.stragglers import Stragglers
 from mwncast_node.protocol.supply import FileSupply, PipeSupply, Supply
 from mwncast_node.protocol.throttle import Throttle
-from mwncast_node.protocol.timetable import MAX_NODES
 from mwncast_node.protocol.transmitter import Transmitter
+from mwncast_node.protocol.volley import Heard
 from mwncast_node.text import listing, si
 
 QUIET_AFTER = 0.5
@@ -98,7 +98,7 @@ class Source(Machine):
     def tuned(self, slot: int) -> int | None:
         return 0
 
-    def receive(self, frames: Sequence[Frame], now: float, arrival: Arrival) -> None:
+    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         for frame in frames:
             if frame.transfer != self.transfer or not isinstance(frame, ControlFrame):
                 self.drops["foreign"] += 1

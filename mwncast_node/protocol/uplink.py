@@ -3,10 +3,10 @@
 from bisect import bisect_left
 from random import Random
 
+from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol.frames import MAX_HOPS, SOURCE, NodeKey
 from mwncast_node.protocol.machine import NEVER
 from mwncast_node.protocol.meter import Meter
-from mwncast_node.protocol.timetable import MAX_NODES
 from mwncast_node.ranges import Range
 
 FRESH = 3.0

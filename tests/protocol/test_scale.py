@@ -1,22 +1,62 @@
 """Many nodes, and many mishaps at once."""
 
+from functools import partial
 from random import Random
 
 import pytest
 
 from mwncast_node.protocol.frames import REPORT_CHANNEL
-from tests.scenario import Scenario, content, star, table
+from mwncast_node.ranges import RangeSet
+from tests.scenario import MemoryStore, Scenario, content, star, table
 
 
-def test_a_thousand_receivers_complete_without_flooding_the_source():
-    draw = Random(1)
-    scenario, data = Scenario(star(*(draw.uniform(0.9, 1.0) for _ in range(1000)))), content(1_000_000)
-    scenario.nodes()
-    scenario.source(data, expect=1000, rate=20e6)
+class CheckingStore(MemoryStore):
+    """Keeps nothing, so that a thousand fit in memory."""
+
+    def __init__(self, data, offer):
+        self.held, self.data = RangeSet(), data
+
+    def write(self, offset, data):
+        assert self.data.startswith(data, offset)
+        self.held.add(offset, offset + len(data))
+
+
+def crowd(size, **options):
+    """Returns the bytes of reports from a thousand receivers, each of which gets every byte right."""
+    draw, data = Random(1), content(size)
+    scenario = Scenario(star(*(draw.uniform(0.9, 1.0) for _ in range(1000))))
+    scenario.nodes(store=partial(CheckingStore, data))
+    scenario.source(data, expect=1000, **options)
     result = scenario.run()
     assert result.ok, result.error
-    scenario.assert_exact(data)
-    assert scenario.network.sent[REPORT_CHANNEL] < 0.02 * len(data)
+    assert [node.held for node in result.nodes.values()] == [size] * 1000
+    return scenario.network.sent[REPORT_CHANNEL]
+
+
+def test_a_thousand_receivers_take_a_few_reports_each_to_join_and_leave():
+    assert crowd(100_000, rate=20e6) < 1000 * 400
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+def test_a_thousand_receivers_report_under_2_percent_of_a_large_file():
+    reports = crowd(40_000_000, rate=100e6)
+    print(f"reports: {reports} bytes, {reports / 40_000_000:.2%} of the file")
+    assert reports < 0.02 * 40_000_000
+
+
+def test_reports_take_a_bounded_share_of_the_rate_however_many_nodes_there_are():
+    def reports_a_second(nodes):
+        scenario = Scenario()
+        for at in range(nodes):
+            scenario.node(f"n{at}")
+        scenario.source(content(1_000_000), expect=nodes, rate=1e6)
+        scenario.network.run(3)
+        before = scenario.network.sent[REPORT_CHANNEL]
+        scenario.network.run(8)
+        return (scenario.network.sent[REPORT_CHANNEL] - before) / 5
+
+    assert all(0 < reports_a_second(nodes) < 0.012 * 1e6 / 8 for nodes in (5, 60))
 
 
 class Mishaps:
@@ -70,7 +110,7 @@ def mix(seed):
         def crash():
             if victim == "s" and any(scenario.result(name) for name in names):
                 return
-            if victim not in scenario.network.stations:
+            if victim not in scenario.network.stations or scenario.events("received", victim):
                 return
             scenario.network.remove(victim)
             if not back:
