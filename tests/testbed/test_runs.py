@@ -102,6 +102,15 @@ def test_two_runs_at_once_with_the_same_names_keep_apart(command, tmp_path, payl
         assert sha256(tmp_path / name / "a" / sent.name) == sha256(sent)
 
 
+def test_a_source_that_dies_still_gets_a_report(command, out):
+    assert run(command(network({("s", "a"): 0.8}, deaths={"s": 0.2}), "--rate=100k", "--quiet")) == 1
+    outcome = report(out)
+    assert outcome["error"].startswith("s was killed at 0.2 s, as the topology asks; a ")
+    assert outcome["airtime"]["s"]["slots"] is None
+    assert "0 of 1 copies verified" in (out / "report.html").read_text()
+    assert not nodes_under(out)
+
+
 def test_bursts_and_jitter_cost_no_bytes(command, out, payload):
     rough = network({("s", "near"): 0.8, ("near", "far"): 0.8}, burst=20.0, jitter=0.02)
     assert run(command(rough, "--rate=10M", "--quiet")) == 0

@@ -162,7 +162,9 @@ def _airtime(plan: Plan, watches: Sequence[Watch]) -> dict[str, Airtime]:
         name, source = watch.node.name, watch.node.role == "source"
         slots = total if source else watch.result.get("relayed", 0)
         planned = 1.0 if source else sum(chosen.share for chosen in plan.sets if name in chosen.relays)
-        if slots or planned:
+        if planned and not watch.result:
+            airtime[name] = Airtime(planned_share=planned)
+        elif slots or planned:
             airtime[name] = Airtime(
                 slots=slots,
                 share=slots / total if total else 0.0,

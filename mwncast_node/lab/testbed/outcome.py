@@ -57,10 +57,12 @@ class LinkOutcome:
 
 @dataclass(kw_only=True)
 class Airtime:
-    slots: int
-    share: float
+    """A node that was killed or crashed took its counts with it, and has only its planned share."""
+
     planned_share: float
-    bytes: int
+    slots: int | None = None
+    share: float | None = None
+    bytes: int | None = None
     """Control frames included."""
 
 

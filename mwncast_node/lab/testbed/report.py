@@ -48,7 +48,7 @@ def _short(name: str, room: int = 18) -> str:
     """SVG text neither wraps nor clips, so a label is cut here. The whole name shows on hovering."""
     name, used = printable(name), 0
     for at, character in enumerate(name):
-        used += 2 if east_asian_width(character) in "WF" else 1
+        used += 2 if east_asian_width(character) in "WF" or character in "MWmw@%" else 1
         if used > room:
             return name[: at - 1] + "…"
     return name
