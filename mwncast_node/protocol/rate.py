@@ -72,21 +72,23 @@ class RateControl:
         informed, pace = report.slot > self._cut_slot, path.pace()
         cause: Cause = "cpu" if report.waited_us / 1e6 > newest / 3 else "link"
         bearable = max(min(QUEUE, path.depth / 2), QUEUED_FRAMES[cause] / max(1.0, pace))
+        # The pace means little at a host that was held up for a moment, or if the input sets it.
+        sure = cause == "link" and not self._lacking
         self._confirmed |= report.slot > self._round_slot
         self._crowded |= newest > bearable / 2 or report.backlog > DISK_BUSY
         self._hinted |= newest > HINT
         if overrun and informed:
-            borne = max(0.6 * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits))
+            # One overrun may be a hiccup. Another so soon after a cut is not.
+            again = now - self._cut_at < 5 * ROUND
+            borne = max((0.25 if again else 0.6) * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits))
             self._cut(0.9 * borne, borne, Limit(name, "cpu"), now)
         elif report.backlog > DISK_BUSY and informed:
             borne = max(self.rate / 2, path.disk_pace() * self.bits)
             self._cut(min(self.rate, 0.9 * borne), borne, Limit(name, "disk"), now)
-        elif queue > bearable and now - self._cut_at > ROUND and self._trial is None:
+        elif queue > bearable and self._trial is None and (informed or (sure and now - self._cut_at > ROUND)):
             borne = pace * self.bits
-            # The pace means little at a host that was held up for a moment, or if the input sets it.
-            sure = cause == "link" and not self._lacking
-            lowest = self.rate * (0.1 if sure else 0.7 if informed else 0.95)
-            target = max(lowest, borne * max(0.5, 1 - (queue - bearable / 2) / DRAIN_TIME))
+            draining = borne * max(0.5, 1 - (queue - bearable / 2) / DRAIN_TIME)
+            target = max(self.rate * (0.1 if sure else 0.7), draining)
             self._cut(min(self.rate, target), max(borne, target), Limit(name, cause), now)
         if self._trial is None:
             self._watch_loss(name, report.node, path, spread, queue, now)
