@@ -1,0 +1,382 @@
+"""What a datagram can ask of a node: each limit holds, and anything past it is dropped and counted."""
+
+import copy
+import hashlib
+import tracemalloc
+import zlib
+from collections import Counter
+from random import Random
+
+import msgpack
+import pytest
+from msgspec.structs import replace
+
+from mwncast_node.net.sockets import MIN_MTU
+from mwncast_node.net.station import Station
+from mwncast_node.planning.model import Topology
+from mwncast_node.protocol import roster
+from mwncast_node.protocol.frames import (
+    MAX_NUMBER,
+    REPORT_CHANNEL,
+    SEAL_OVERHEAD,
+    ControlFrame,
+    PlanPart,
+    Probe,
+    SymbolFrame,
+    pack,
+    parse,
+)
+from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.receiver import Receiver
+from mwncast_node.protocol.supply import FileSupply
+from mwncast_node.protocol.timetable import join
+from mwncast_node.ranges import RangeSet
+from tests.protocol import fixtures
+from tests.protocol.independent import BODIES, FIELDS
+from tests.scenario import PAPER, MemoryFeed, MemoryStore, Scenario, content, star
+
+MAX_CONTROL_SIZE = MIN_MTU - 48 - SEAL_OVERHEAD
+"""What the smallest MTU leaves of a sealed IPv6 datagram."""
+HEARD = fixtures.load("v1-plain").heard
+SAMPLES = {
+    BODIES[row[7][0]] if row[0] == 17 else "Symbol": row
+    for frame in parse([heard.datagram for heard in reversed(HEARD)], Counter())
+    for row in [msgpack.unpackb(pack(frame))]
+}
+"""The first frame of each kind, as today's code writes it."""
+SAMPLES["Sealed"] = msgpack.unpackb(fixtures.load("v1-keyed").heard[0].datagram)
+(FIRST,) = parse([msgpack.packb(SAMPLES["Announcement"])], Counter())
+
+
+def sample(structure):
+    """A fresh frame as a list, and the list in it that is this structure."""
+    inner = structure in ("Offer", "Extent")
+    frame = copy.deepcopy(SAMPLES["Announcement" if inner or structure == "Control" else structure])
+    if inner:
+        return frame, frame[7][FIELDS["Announcement"].index(structure.lower())]
+    return frame, frame[7] if structure in BODIES.values() else frame
+
+
+def drops_of(frame):
+    drops = Counter()
+    assert len(parse([msgpack.packb(frame)], drops)) + drops.total() == 1
+    return drops
+
+
+def joined(store=MemoryStore, name="r3", relay=False, **announced):
+    """A node that has heard one announcement."""
+    node = Receiver(name, store=store, relay=relay, ids=Random(1), now=0.0)
+    hear(node, replace(FIRST, body=replace(FIRST.body, **announced)))
+    return node
+
+
+def hear(node, *frames, now=0.0):
+    """Returns what the node sends in answer."""
+    station = Station(node)
+    for frame in frames:
+        station.receive(frame.channel, [pack(frame)], now, Arrival())
+    return node.poll(now)
+
+
+def control(body, sender=FIRST.sender, name="s", channel=0):
+    return ControlFrame(FIRST.transfer, sender, channel, 0, 1, name, body)
+
+
+def symbol(slot, first, count=1, coefficients=0, size=100):
+    return SymbolFrame(FIRST.transfer, FIRST.sender, 0, slot, first, count, coefficients, bytes(size))
+
+
+@pytest.mark.parametrize(
+    ("structure", "field", "at_limit", "past_it"),
+    [
+        ("Symbol", "count", 1024, 1025),
+        ("Symbol", "count", 1, 0),
+        ("Symbol", "payload", bytes(16_384), bytes(16_385)),
+        ("Symbol", "payload", bytes(11), bytes(10)),
+        ("Symbol", "coefficients", 2**32 - 1, 2**32),
+        ("Symbol", "slot", 2**60, 2**60 + 1),
+        ("Symbol", "first", 0, -1),
+        ("Symbol", "first", 1, 1.0),
+        ("Control", "channel", 16, 17),
+        ("Control", "name", "n" * 128, "n" * 129),
+        ("Control", "name", "n", ""),
+        ("Sealed", "salt", bytes(12), bytes(11)),
+        ("Announcement", "window", 1024, 1025),
+        ("Announcement", "hops", 3, 4),
+        ("Announcement", "phase", 4, 5),
+        ("Announcement", "floor", 0, 1),
+        ("Announcement", "speed_ppm", 10**6, 10**6 + 1),
+        ("Announcement", "report_ms", 60_000, 60_001),
+        ("Announcement", "welcomed", [1] * 32, [1] * 33),
+        ("Announcement", "reason", "r" * 160, "r" * 161),
+        ("Offer", "size", 2**60, 2**60 + 1),
+        ("Offer", "manifest", 0, -1),
+        ("Offer", "payload", 0, 2**50),
+        ("Offer", "identity", bytes(32), bytes(33)),
+        ("Offer", "label", "l" * 160, "l" * 161),
+        ("Offer", "max_delay_ms", 3_600_000, 3_600_001),
+        ("Plan part", "count", 1024, 1025),
+        ("Plan part", "index", 0, 1),
+        ("Plan part", "data", bytes(900), bytes(901)),
+        ("Probe", "count", 256, 257),
+        ("Report", "links", [[0, 1, 1]] * 32, [[0, 1, 1]] * 33),
+        ("Report", "missing", [[1, 1]] * 256, [[1, 1]] * 257),
+        ("Report", "missing", [[0, 1]], [[-1, 1]]),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_a_field_is_read_up_to_its_limit_and_no_further(structure, field, at_limit, past_it):
+    frame, holder = sample(structure)
+    holder[FIELDS[structure].index(field)] = at_limit
+    assert not drops_of(frame)
+    holder[FIELDS[structure].index(field)] = past_it
+    assert drops_of(frame) == {"malformed": 1}
+
+
+@pytest.mark.parametrize("structure", sorted(FIELDS.keys() - {"Timetable", "Turn"}))
+def test_fields_that_a_later_version_adds_are_ignored(structure):
+    frame, holder = sample(structure)
+    before = parse([msgpack.packb(frame)], Counter())
+    holder += [7, "new", [b"\0", 1.5]]
+    assert parse([msgpack.packb(frame)], Counter()) == before != []
+
+
+def test_another_version_is_told_from_junk():
+    frame, _ = sample("Symbol")
+    for frame[0], reason in (
+        (19, "malformed"),
+        (32, "other_version"),
+        (127, "other_version"),
+        (128, "malformed"),
+    ):
+        assert drops_of(frame) == {reason: 1}
+
+
+def plan(nodes=2, turns=1, senders=1, listens=0, weight=1, more=()):
+    turn = [list(range(senders)), bytes([listens]) * nodes, *more]
+    weighed = [[weight, *turn]] * (turns - 1) + [[65_537 - turns, *turn]]
+    return msgpack.packb([1, "even", 0, list(range(1, nodes + 1)), weighed, *more])
+
+
+@pytest.mark.parametrize(
+    ("sound", "unsound"),
+    [
+        ({"nodes": 4096}, {"nodes": 4097}),
+        ({"turns": 1024}, {"turns": 1025}),
+        ({"nodes": 16, "senders": 15}, {"nodes": 16, "senders": 16}),
+        ({"senders": 2}, {"senders": 3}),
+        ({"listens": 1}, {"listens": 2}),
+        ({"turns": 2, "more": [7]}, {"turns": 2, "weight": 2}),
+    ],
+    ids=str,
+)
+def test_a_timetable_is_adopted_up_to_its_limits_and_no_further(sound, unsound):
+    node = joined()
+    for epoch, shape in enumerate((sound, unsound), 1):
+        packed = zlib.compress(plan(**shape))
+        parts = [packed[at : at + 900] for at in range(0, len(packed), 900)]
+        hear(node, *(control(PlanPart(1, 0, epoch, at, len(parts), part)) for at, part in enumerate(parts)))
+        assert (node.session.rota.epoch, node.drops["malformed"]) == (1, epoch - 1)
+
+
+@pytest.mark.parametrize(
+    "inflated",
+    [b"\xdc\x01\x00" + (b"\xdc\x10\x00" + b"\x90" * 4096) * 256, b"\x91" * 10**6, bytes(40 << 20)],
+    ids=["a million arrays", "deep", "large"],
+)
+def test_a_few_plan_parts_cannot_ask_for_much_memory(inflated):
+    packed = zlib.compress(inflated, 1)
+    tracemalloc.start()
+    try:
+        assert join([packed]) is None
+        assert tracemalloc.get_traced_memory()[1] < 20 << 20
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("sound", "unsound", "reason"),
+    [
+        (symbol(16_484, 0), symbol(16_485, 0), "implausible"),
+        (symbol(110, 59), symbol(110, 60), "implausible"),
+        (symbol(90, 49), symbol(90, 50), "implausible"),
+        (symbol(100, 0, 2, b"\1\1"), symbol(100, 0, 2, b"\1"), "implausible"),
+        (symbol(100, 0), symbol(100, 1, size=101), "wrong_size"),
+    ],
+    ids=["slot jump", "past the head", "past the head and late", "coefficients", "size"],
+)
+def test_a_symbol_that_the_source_cannot_have_sent_is_dropped(sound, unsound, reason):
+    node = joined(slot=100, head=50)
+    hear(node, sound)
+    assert not node.drops
+    hear(node, unsound)
+    assert node.drops == {reason: 1}
+
+
+@pytest.mark.parametrize("floor", [0, MAX_NUMBER])
+@pytest.mark.parametrize("relay", [False, True])
+def test_a_node_survives_the_largest_numbers(floor, relay):
+    node = joined(relay=relay, head=MAX_NUMBER, floor=floor)
+    hear(node, symbol(2000, MAX_NUMBER, 1024))
+    assert node.session.intake.head == MAX_NUMBER + 1024
+    leap = replace(FIRST.body, number=2, slot=MAX_NUMBER, head=MAX_NUMBER, floor=MAX_NUMBER)
+    answers = hear(node, control(leap), symbol(MAX_NUMBER, 0), now=1.0)
+    assert [frame.body.slot for frame in answers if frame.channel == REPORT_CHANNEL] == [MAX_NUMBER]
+
+
+def test_a_node_follows_one_transfer_however_many_are_announced():
+    opened = []
+    node = joined(lambda offer: opened.append(offer) or MemoryStore(offer))
+    hear(node, *(replace(FIRST, transfer=transfer) for transfer in range(1, 2001)))
+    assert (node.transfer, len(opened), node.drops) == (FIRST.transfer, 1, {"foreign": 2000})
+
+
+def test_a_source_turns_away_nodes_past_its_limit_and_says_so(monkeypatch):
+    monkeypatch.setattr(roster, "MAX_NODES", 3)
+    scenario = Scenario(star(1, 1, 1, 1))
+    scenario.nodes(timeout=1)
+    scenario.source(content(1000), wait=0.3)
+    result = scenario.run()
+    assert (result.ok, len(result.nodes)) == (False, 3)
+    assert result.dropped["too_many_nodes"]
+    assert len(scenario.events("too_many_nodes")) == 1
+
+
+def test_missing_ranges_outside_the_content_ask_for_nothing():
+    supply = FileSupply(MemoryFeed(content(1000)))
+    (report,) = parse([msgpack.packb(SAMPLES["Report"])], Counter())
+    supply.request(replace(report.body, missing=((1000, MAX_NUMBER), *[(MAX_NUMBER, MAX_NUMBER)] * 255)))
+    assert not supply.ready
+
+
+def test_the_fullest_plan_part_fits():
+    part = PlanPart(MAX_NUMBER, 3, 2**32 - 1, 1023, 1024, bytes(900))
+    assert largest_size(control(part)) <= MAX_CONTROL_SIZE
+
+
+def largest_size(frame):
+    """As passed on by a relay with the longest name, late in a very long transfer."""
+    return len(pack(replace(frame, sender=2**32 - 1, slot=MAX_NUMBER, serial=MAX_NUMBER, name="é" * 64)))
+
+
+def test_the_fullest_announcement_fits():
+    feed = MemoryFeed(b"x")
+    feed.offer = replace(feed.offer, size=2**50, manifest=2**27, payload=2**49, label="é" * 500)
+    scenario = Scenario(Topology("é" * 64, ("n",), {}))
+    source = scenario.source(FileSupply(feed), first_slot=2**40, rate=400e9)
+    source.stop("é" * 500, 0.0)
+    for listed in ("welcomed", "confirmed", "called", "dismissed"):
+        getattr(source._announcer, listed).add(range(2**31, 2**31 + 100))
+    (frame,) = source.poll(1.0)
+    assert len(frame.body.welcomed) == 32
+    assert largest_size(replace(frame, body=replace(frame.body, number=2**32 - 1))) <= MAX_CONTROL_SIZE
+
+
+@pytest.mark.parametrize("name", ["n", "é" * 64])
+@pytest.mark.parametrize("step", [2, 1400, 2**33])
+def test_the_fullest_report_fits(name, step):
+    class Riddled(MemoryStore):
+        def __init__(self, offer):
+            self.held = RangeSet((at * step, at * step + step // 2) for at in range(1000))
+
+        def poll(self):
+            return False
+
+    offer = replace(FIRST.body.offer, size=2**50)
+    node = joined(Riddled, name, offer=offer, slot=2**40, head=2**40, floor=2**40)
+    hear(node, *(control(Probe(1, 256), 2**31 + at, f"relay{at}") for at in range(100)))
+    (frame,) = hear(node, now=1.0)
+    assert min(len(frame.body.links), len(frame.body.missing)) > 10
+    late = dict.fromkeys(("slot", "clock_us", "overruns", "held", "lost"), 2**40)
+    late |= dict.fromkeys(("number", "via", "epoch", "waited_us", "backlog"), 2**32 - 1)
+    links = tuple((key, 2**40, 2**40) for key, _, _ in frame.body.links)
+    assert largest_size(replace(frame, body=replace(frame.body, links=links, **late))) <= MAX_CONTROL_SIZE
+
+
+def test_every_truncation_and_extension_of_a_frame_is_malformed():
+    for datagram in map(msgpack.packb, SAMPLES.values()):
+        drops = Counter()
+        assert not parse([*(datagram[:length] for length in range(len(datagram))), datagram + b"\0"], drops)
+        assert drops == {"malformed": len(datagram) + 1}
+
+
+def mutated(datagram, draw):
+    spoiled = bytearray(datagram)
+    for _ in range(draw.randint(1, 3)):
+        at = draw.randrange(min(len(spoiled), 90))
+        marker = bytes([draw.choice([0, 0x7F, 0x80, 0x90, 0xA0, 0xFF, draw.randrange(0xC0, 0xE0)])])
+        spoiled[at : at + draw.choice([0, 1, 1, 1, 1, 2])] = draw.choice([marker, draw.randbytes(1)])
+    return bytes(spoiled)
+
+
+def test_junk_and_mutants_are_counted_or_are_frames_that_read_back_the_same():
+    draw, drops = Random(1), Counter()
+    datagrams = [mutated(draw.choice(HEARD).datagram, draw) for _ in range(8000)]
+    datagrams += [draw.randbytes(draw.randrange(40)) for _ in range(2000)]
+    frames = parse(datagrams, drops)
+    assert len(frames) + drops.total() == len(datagrams)
+    assert min(len(frames), drops["malformed"]) > 500
+    assert frames == [frame for datagram in datagrams for frame in parse([memoryview(datagram)], Counter())]
+    assert parse([pack(frame) for frame in frames], drops) == frames
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_mutants_among_the_frames_raise_nothing_in_any_role(seed):
+    draw = Random(seed)
+
+    def path(sender, receiver, channel, batch):
+        return [(0, [*batch, mutated(draw.choice(batch), draw)])]
+
+    class Lenient(MemoryStore):
+        def write(self, offset, data):
+            super().write(min(offset, len(self.data)), data[: max(0, len(self.data) - offset)])
+
+    scenario = Scenario(PAPER, seed, path)
+    scenario.nodes(("r1", "r2"), store=Lenient)
+    scenario.source(content(300_000), rate=5e6, wait=0.2)
+    scenario.network.run(1.5)
+    assert all(machine.drops["malformed"] for machine in scenario.machines.values())
+
+
+class CheckingStore(MemoryStore):
+    """Like the store on disk, it keeps the first copy of each byte, and starts again if the hash is wrong."""
+
+    def __init__(self, offer):
+        super().__init__(offer)
+        self.identity, self.failures = offer.identity, 0
+
+    def write(self, offset, data):
+        for start, stop in self.held.gaps(offset, min(offset + len(data), len(self.data))):
+            super().write(start, data[start - offset : stop - offset])
+
+    def poll(self):
+        if super().poll() and not hashlib.sha256(self.data).digest().startswith(self.identity):
+            self.held, self.failures = RangeSet(), self.failures + 1
+            assert self.failures < 4
+        return super().poll()
+
+
+@pytest.mark.parametrize("coding", ["dense", "systematic"])
+@pytest.mark.parametrize("victim", ["r2", "r3"])
+@pytest.mark.parametrize("place", [2, 7, 500], ids=["far offset", "near offset", "data"])
+def test_a_corrupt_symbol_is_caught_and_its_data_fetched_again(coding, victim, place):
+    stores, data = [], content(200_000)
+
+    def path(sender, receiver, channel, batch):
+        batch = list(batch)
+        for at, datagram in enumerate(batch if (sender, receiver) == ("s", victim) else ()):
+            (frame,) = parse([datagram], Counter())
+            if isinstance(frame, SymbolFrame) and 60 <= frame.slot < 70:
+                payload = bytearray(frame.payload)
+                payload[place] ^= 4
+                batch[at] = pack(replace(frame, payload=bytes(payload)))
+        return [(0, batch)]
+
+    scenario = Scenario(PAPER, path=path)
+    scenario.nodes(("r1", "r2"), store=lambda offer: stores.append(CheckingStore(offer)) or stores[-1])
+    scenario.source(data, topology=PAPER, rate=10e6, coding=coding)
+    result = scenario.run(10)
+    assert result.ok, result.error
+    assert [store.data == data for store in stores] == [True] * 3
+    assert result.repairs
+    assert place != 500 or any(store.failures for store in stores)
