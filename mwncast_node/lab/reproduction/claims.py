@@ -122,12 +122,12 @@ def _throughput(data: Data) -> Iterator[Claim]:
 
 
 def _delay(data: Data, cells: Sequence[Point]) -> Iterator[Claim]:
-    ratios = _against_rlnc(data, "delay_mean")
+    ratios, worst = _against_rlnc(data, "delay_mean"), _against_rlnc(data, "worst_delay_mean")
     yield _claim(
         "delay-below-rlnc",
         "At the same throughput, mean delay is far below RLNC's",
         "half of it or less",
-        f"{_span(ratios, '.1f')} times lower",
+        f"{_span(ratios, '.1f')} times lower; at the worst node {_span(worst, '.1f')}",
         (ratios >= 2).all(),
         ratios,
     )

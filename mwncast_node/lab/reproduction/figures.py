@@ -90,9 +90,9 @@ def _throughput_size(data: Data, *panels: Axes) -> None:
         if k == 1:
             panel.plot(sizes, by_size(data["anc"], "throughput"), "^-", color=GREEN, label="ANC")
         names = ("MWNC", "RLNC") if k == 1 else ("MWNCast", "cooperative RLNC")
-        panel.plot(sizes, by_size(moving, "throughput"), "o-", color=BLUE, label=f"{names[0]}, W = {WINDOW}")
-        panel.plot(sizes, by_size(blocks, "throughput"), "s-", color=RED, label=f"{names[1]}, block {WINDOW}")
-        panel.set(title=f"K = {k}", xlabel="receivers", ylim=(0, top))
+        panel.plot(sizes, by_size(moving, "throughput"), "o-", color=BLUE, label=names[0])
+        panel.plot(sizes, by_size(blocks, "throughput"), "s-", color=RED, label=names[1])
+        panel.set(title=f"K = {k}, window or block {WINDOW}", xlabel="receivers", ylim=(0, top))
         _log_x(panel, sizes)
     panels[0].set_ylabel(THROUGHPUT)
 
