@@ -33,7 +33,7 @@ from mwncast_node.protocol.uplink import Uplink
 from mwncast_node.protocol.volley import Heard, Volley, in_volleys
 
 ADRIFT = 0.4
-"""Seconds without an announcement after which the radio goes back to channel 0."""
+"""Seconds with neither announcement nor symbol after which the radio goes back to channel 0."""
 SWEEP = 0.4
 """Seconds after which a sender that says nothing is counted as lost, not late."""
 RUNNING = 0.1
@@ -112,7 +112,8 @@ class Session:
 
     def tuned(self, slot: int) -> int | None:
         duty = self.rota.at(slot)
-        if self.now - self.announced_at > ADRIFT:
+        unannounced = self.now - self.announced_at
+        if unannounced > ADRIFT and (self.now - self._symbol_at > ADRIFT or unannounced > 5 * ADRIFT):
             return 0
         return None if duty.sending else duty.channel
 

@@ -58,6 +58,14 @@ def test_a_receiver_that_never_hears_the_source(told):
     assert "s" not in links or links["s"].heard == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_node_behind_a_single_relay_is_heard_and_served_near_the_plan(seed):
+    line = table({("s", "r"): 0.9, ("r", "far"): 0.7})
+    _, result = send(line, content(1_500_000), ["r"], seed, rate=2e6)
+    assert result.throughput > 0.85 * make_plan(line, 2).capacity
+    assert result.nodes["far"].links["r"].prp == pytest.approx(0.7, abs=0.04)
+
+
 @pytest.mark.parametrize("edge", [1, ROOM, 2 * ROOM, 16 * ROOM])
 @pytest.mark.parametrize("offset", [-1, 0, 1])
 def test_sizes_around_a_symbol_and_a_window(edge, offset):
