@@ -19,6 +19,8 @@ from mwncast_node.net.sockets import Network
 from mwncast_node.protocol.frames import REPORT_CHANNEL
 
 READ_SIZE = 1 << 18
+BURST = 64
+"""Datagrams read before the rest of the node must get a turn."""
 
 
 def is_stream(place: object) -> bool:
@@ -63,12 +65,14 @@ def open_datagrams(url: str, network: Network) -> socket.socket:
 
 
 async def read_datagrams(sock: socket.socket) -> AsyncIterator[bytes]:
-    stream = await asyncio_dgram.from_socket(sock)
-    try:
+    """Yields a burst with no turn of the loop in between, so none of it grows old unseen in the socket."""
+    loop = asyncio.get_running_loop()
+    with sock:
+        sock.setblocking(False)
         while True:
-            yield (await stream.recv())[0]
-    finally:
-        stream.close()
+            for _ in range(BURST):
+                yield await loop.sock_recv(sock, 1 << 16)
+            await asyncio.sleep(0)
 
 
 async def read_pipe(descriptor: int) -> AsyncIterator[bytes]:

@@ -11,6 +11,7 @@ import pytest
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.net.sockets import Network
 from mwncast_node.net.streams import (
+    BURST,
     DatagramOutlet,
     ThreadOutlet,
     open_datagrams,
@@ -108,6 +109,22 @@ def test_datagrams_keep_their_boundaries_with_urls_as_players_write_them(into, o
         assert outlet.backlog == 0
         outlet.close()
         await heard.aclose()
+
+    run(main())
+
+
+def test_a_burst_is_read_in_one_turn_and_a_flood_leaves_turns_for_others():
+    async def main():
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as camera:
+            sock = open_datagrams(f"udp://127.0.0.1:{free_port()}", NETWORK)
+            for number in range(BURST + 1):
+                camera.sendto(bytes([number]), sock.getsockname())
+        heard, turn = read_datagrams(sock), asyncio.Event()
+        asyncio.get_running_loop().call_soon(turn.set)
+        got = [((await anext(heard))[0], turn.is_set()) for _ in range(BURST + 1)]
+        assert got == [(number, number == BURST) for number in range(BURST + 1)]
+        await heard.aclose()
+        assert sock.fileno() == -1
 
     run(main())
 
