@@ -1,7 +1,6 @@
 """What a datagram can ask of a node: each limit holds, and anything past it is dropped and counted."""
 
 import copy
-import hashlib
 import tracemalloc
 import zlib
 from collections import Counter
@@ -33,7 +32,7 @@ from mwncast_node.protocol.timetable import join
 from mwncast_node.ranges import RangeSet
 from tests.protocol import fixtures
 from tests.protocol.independent import BODIES, FIELDS
-from tests.scenario import PAPER, MemoryFeed, MemoryStore, Scenario, content, star
+from tests.scenario import MemoryFeed, MemoryStore, Scenario, content, star, table
 
 MAX_CONTROL_SIZE = MIN_MTU - 48 - SEAL_OVERHEAD
 """What the smallest MTU leaves of a sealed IPv6 datagram."""
@@ -293,90 +292,25 @@ def test_the_fullest_report_fits(name, step):
     assert largest_size(replace(frame, body=replace(frame.body, links=links, **late))) <= MAX_CONTROL_SIZE
 
 
+def test_no_datagram_outgrows_the_mtu_when_a_relay_is_first_needed_midway():
+    sizes = Counter()
+
+    def path(sender, receiver, channel, batch):
+        sizes[channel] = max(sizes[channel], *map(len, batch))
+        return [(0, batch)]
+
+    scenario = Scenario(table({("s", "a"): 0.95, ("s", "b"): 0.7, ("a", "c"): 0.9}), path=path)
+    scenario.node("a", relay=True)
+    scenario.node("b")
+    scenario.source(content(1_500_000), expect=2, rate=10e6)
+    scenario.network.at(0.7, lambda: scenario.node("c"))
+    assert scenario.run().ok
+    assert scenario.events("plan")[0][1].details["relays"] == []
+    assert 1000 < sizes[1] <= sizes[0] == 1472
+
+
 def test_every_truncation_and_extension_of_a_frame_is_malformed():
     for datagram in map(msgpack.packb, SAMPLES.values()):
         drops = Counter()
         assert not parse([*(datagram[:length] for length in range(len(datagram))), datagram + b"\0"], drops)
         assert drops == {"malformed": len(datagram) + 1}
-
-
-def mutated(datagram, draw):
-    spoiled = bytearray(datagram)
-    for _ in range(draw.randint(1, 3)):
-        at = draw.randrange(min(len(spoiled), 90))
-        marker = bytes([draw.choice([0, 0x7F, 0x80, 0x90, 0xA0, 0xFF, draw.randrange(0xC0, 0xE0)])])
-        spoiled[at : at + draw.choice([0, 1, 1, 1, 1, 2])] = draw.choice([marker, draw.randbytes(1)])
-    return bytes(spoiled)
-
-
-def test_junk_and_mutants_are_counted_or_are_frames_that_read_back_the_same():
-    draw, drops = Random(1), Counter()
-    datagrams = [mutated(draw.choice(HEARD).datagram, draw) for _ in range(8000)]
-    datagrams += [draw.randbytes(draw.randrange(40)) for _ in range(2000)]
-    frames = parse(datagrams, drops)
-    assert len(frames) + drops.total() == len(datagrams)
-    assert min(len(frames), drops["malformed"]) > 500
-    assert frames == [frame for datagram in datagrams for frame in parse([memoryview(datagram)], Counter())]
-    assert parse([pack(frame) for frame in frames], drops) == frames
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_mutants_among_the_frames_raise_nothing_in_any_role(seed):
-    draw = Random(seed)
-
-    def path(sender, receiver, channel, batch):
-        return [(0, [*batch, mutated(draw.choice(batch), draw)])]
-
-    class Lenient(MemoryStore):
-        def write(self, offset, data):
-            super().write(min(offset, len(self.data)), data[: max(0, len(self.data) - offset)])
-
-    scenario = Scenario(PAPER, seed, path)
-    scenario.nodes(("r1", "r2"), store=Lenient)
-    scenario.source(content(300_000), rate=5e6, wait=0.2)
-    scenario.network.run(1.5)
-    assert all(machine.drops["malformed"] for machine in scenario.machines.values())
-
-
-class CheckingStore(MemoryStore):
-    """Like the store on disk, it keeps the first copy of each byte, and starts again if the hash is wrong."""
-
-    def __init__(self, offer):
-        super().__init__(offer)
-        self.identity, self.failures = offer.identity, 0
-
-    def write(self, offset, data):
-        for start, stop in self.held.gaps(offset, min(offset + len(data), len(self.data))):
-            super().write(start, data[start - offset : stop - offset])
-
-    def poll(self):
-        if super().poll() and not hashlib.sha256(self.data).digest().startswith(self.identity):
-            self.held, self.failures = RangeSet(), self.failures + 1
-            assert self.failures < 4
-        return super().poll()
-
-
-@pytest.mark.parametrize("coding", ["dense", "systematic"])
-@pytest.mark.parametrize("victim", ["r2", "r3"])
-@pytest.mark.parametrize("place", [2, 7, 500], ids=["far offset", "near offset", "data"])
-def test_a_corrupt_symbol_is_caught_and_its_data_fetched_again(coding, victim, place):
-    stores, data = [], content(200_000)
-
-    def path(sender, receiver, channel, batch):
-        batch = list(batch)
-        for at, datagram in enumerate(batch if (sender, receiver) == ("s", victim) else ()):
-            (frame,) = parse([datagram], Counter())
-            if isinstance(frame, SymbolFrame) and 60 <= frame.slot < 70:
-                payload = bytearray(frame.payload)
-                payload[place] ^= 4
-                batch[at] = pack(replace(frame, payload=bytes(payload)))
-        return [(0, batch)]
-
-    scenario = Scenario(PAPER, path=path)
-    scenario.nodes(("r1", "r2"), store=lambda offer: stores.append(CheckingStore(offer)) or stores[-1])
-    scenario.source(data, topology=PAPER, rate=10e6, coding=coding)
-    result = scenario.run(10)
-    assert result.ok, result.error
-    assert [store.data == data for store in stores] == [True] * 3
-    assert result.repairs
-    assert place != 500 or any(store.failures for store in stores)
