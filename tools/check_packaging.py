@@ -16,6 +16,7 @@ from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 PATIENCE = 1200
+WAYS = ("wheel", "sdist", "git", "no-compiler")
 DATA = (".py", ".pyi", ".typed", ".j2", ".csv")
 """Endings of the package's files that must be in the wheel."""
 
@@ -51,7 +52,7 @@ def build(clone: Path, into: Path) -> tuple[Path, Path]:
     return sdist, wheel
 
 
-def try_out(programs: Path, folder: Path, backend: str, *demo: object) -> None:
+def try_demo(programs: Path, folder: Path, backend: str, *demo: object) -> None:
     question = "import mwncast_node.coding as c; print(c.BACKEND, c.__file__)"
     found, place = run(programs / "python", "-c", question, folder=folder).strip().split(maxsplit=1)
     if found != backend or not Path(place).is_relative_to(programs.parent):
@@ -59,35 +60,35 @@ def try_out(programs: Path, folder: Path, backend: str, *demo: object) -> None:
     result = json.loads(run(programs / "mwncast", "demo", "--json", *demo, folder=folder))
     if not (result["ok"] and len(result["runs"]) == 2):
         sys.exit(f"the demo did not finish both runs: {result}")
+    warnings = result["runs"][0]["warnings"]
+    if any("C core is missing" in warning for warning in warnings) != (backend == "portable"):
+        sys.exit(f"with the {backend} codec, the demo's warnings were {warnings}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--python", default=sys.executable, help="the interpreter to install into")
-    python = parser.parse_args().python
+    parser.add_argument("--only", action="append", choices=WAYS, help="just this way; may be repeated")
+    given = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="mwncast-packaging-") as scratch:
         root = Path(scratch).resolve()
         clone, programs, elsewhere = root / "clone", root / "venv" / "bin", root / "elsewhere"
         elsewhere.mkdir()
         run("git", "clone", "--quiet", CHECKOUT, clone, folder=root)
         sdist, wheel = build(clone, root / "dist")
-        run(python, "-m", "venv", programs.parent, folder=root)
+        run(given.python, "-m", "venv", programs.parent, folder=root)
         pip = (programs / "python", "-m", "pip")
-        # A cached wheel would stand in for the build that is being checked.
-        again = ("--force-reinstall", "--no-deps", "--no-cache-dir")
-        ways = [
-            (wheel.name, ("--no-compile", wheel), {}, "native", ("--out", "reports")),
-            (sdist.name, (*again, sdist), {}, "native", ()),
-            ("git+file://", (*again, f"git+{clone.as_uri()}"), {}, "native", ()),
-            ("no compiler", (*again, sdist), {"CC": str(root / "no-compiler")}, "portable", ()),
-        ]
-        for name, arguments, variables, backend, demo in ways:
-            started = time.monotonic()
-            run(*pip, "install", *arguments, folder=root, **variables)
-            try_out(programs, elsewhere, backend, *demo)
-            print(f"ok  {name}: {backend} codec, {time.monotonic() - started:.0f} s", flush=True)
-            if name == wheel.name:
-                run(*pip, "check", folder=root)
+        run(*pip, "install", "--no-compile", wheel, folder=root)
+        run(*pip, "check", folder=root)
+        sources = dict(zip(WAYS, (wheel, sdist, f"git+{clone.as_uri()}", sdist), strict=True))
+        for way in given.only or WAYS:
+            started, compiled = time.monotonic(), way != "no-compiler"
+            variables = {} if compiled else {"CC": str(root / "absent")}
+            # A cached wheel would stand in for the build that is being checked.
+            again = ("--force-reinstall", "--no-deps", "--no-cache-dir")
+            run(*pip, "install", *again, sources[way], folder=root, **variables)
+            try_demo(programs, elsewhere, "native" if compiled else "portable", f"--out={way}")
+            if way == "wheel":
                 run(programs / "mwncast", "doctor", folder=elsewhere)
                 run(
                     programs / "mwncast",
@@ -96,6 +97,7 @@ def main() -> None:
                     "--plot=plan.png",
                     folder=elsewhere,
                 )
+            print(f"ok  {way}, {time.monotonic() - started:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
