@@ -1,5 +1,7 @@
 """Real processes killed outright in the middle of a transfer."""
 
+import signal
+
 import pytest
 
 from mwncast_node.protocol.packets import HEADER_SIZE
@@ -33,6 +35,21 @@ def restart_at_half_way(daemons, file, victim, *flags):
 @pytest.mark.parametrize("victim", ["receiver", "source"])
 def test_a_restart_at_half_way_fetches_only_the_rest(daemons, sample, victim):
     assert 0 <= restart_at_half_way(daemons, sample(SIZE), victim, *SLOW) < 0.1
+
+
+def test_a_receiver_that_is_stopped_and_started_again_counts_as_one_node(daemons, sample):
+    """As `systemctl restart` does. The second receiver keeps the transfer going meanwhile."""
+    file = sample(SIZE)
+    first, other = daemons.receiver("r1", "--log-json", ready=False), daemons.receiver("r2", ready=False)
+    source = daemons.source(file, "--expect", 2, *SLOW)
+    holding(first, 0)
+    # Held still, it stays incomplete however long the restart takes.
+    other.signal(signal.SIGSTOP)
+    first.signal().wait(code=1)
+    again = daemons.receiver("r1").wait_for(" offers ")
+    other.signal(signal.SIGCONT)
+    assert sorted(source.result()["nodes"]) == ["r1", "r2"]
+    assert again.result()["resumed"] > 0 and exact(again, file)
 
 
 def test_a_killed_relay_is_planned_around_and_named(daemons, sample):

@@ -32,7 +32,7 @@ local BODIES = {
         { "head", "number" }, { "floor", "number" }, { "window", "word" }, { "speed_ppm", "word" },
         { "slot_rate", "word" }, { "report_ms", "word" }, { "relays", "word" }, { "welcomed", "ids" },
         { "confirmed", "ids" }, { "called", "ids" }, { "dismissed", "ids" }, { "reason", "text" },
-        { "probing", "word", PROBING },
+        { "probing", "word", PROBING }, { "room", "word" },
     },
     {
         name = "plan", summary = { "epoch", "index", "count" },
