@@ -12,6 +12,9 @@
 #define JOIN(a, b) JOIN_(a, b)
 #define STRIP JOIN(KERNEL, _strip)
 #define STRIP_VECTORS 8
+/* A wide window outgrows the cache, and a decoder's rows lie where the CPU cannot guess: fetch them ahead. */
+#define CACHED_ROWS 48
+#define ROWS_AHEAD 8
 
 /* Sum the bytes from `at` to `end`, which take `vectors` registers. The last register is placed to finish
  * at `end`, so it may overlap the one before: that covers any length with no byte-wise tail. */
@@ -22,6 +25,10 @@ TARGET static inline __attribute__((always_inline)) void STRIP(uint8_t *out, con
     VECTOR sums[STRIP_VECTORS + 1];
     UNROLLED for (size_t v = 0; v < vectors; v++) sums[v] = (VECTOR){0};
     for (size_t i = 0; i < count; i++) {
+        if (i + CACHED_ROWS < count) {
+            UNROLLED for (size_t line = 0; line < vectors * sizeof(VECTOR); line += GF_VECTOR)
+                __builtin_prefetch(rows[i + ROWS_AHEAD] + at + line);
+        }
         UNROLLED for (size_t v = 0; v < vectors; v++) {
             VECTOR x;
             memcpy(&x, rows[i] + OFFSET(v), sizeof x);
