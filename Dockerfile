@@ -18,7 +18,8 @@ COPY pyproject.toml setup.py MANIFEST.in README.md ./
 COPY mwncast_node mwncast_node
 # Under a root of its own, so that a change to the code makes only a small layer anew.
 RUN python3 -m pip wheel --quiet --no-deps --wheel-dir wheel . \
-    && python3 -m pip --python /opt/mwncast/bin/python install --quiet --no-deps --root /package wheel/*.whl
+    && python3 -m pip --python /opt/mwncast/bin/python install --quiet --no-deps --no-warn-script-location \
+        --root /package wheel/*.whl
 
 FROM ${BASE}
 RUN useradd --uid 10001 --user-group --no-log-init --home-dir /data mwncast \

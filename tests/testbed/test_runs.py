@@ -151,9 +151,8 @@ def test_a_rate_beyond_any_host_is_reported_as_that(command, out, payload, capfd
     payload.write_bytes(payload.read_bytes() * 30)
     assert run(command(ONE, "--rate=400G", "--no-trace", "--quiet")) == 0
     assert "this host is too slow for 400 Gbit/s" in capfd.readouterr().err
-    outcome = report(out)
-    assert outcome["host"]["too_slow"]
-    assert outcome["links"][0]["measured_prp"] == pytest.approx(0.8, abs=0.04)
+    assert report(out)["host"]["too_slow"]
+    assert "Warning: this host is too slow" in (out / "report.html").read_text()
 
 
 def test_a_users_file_is_not_replaced_unasked(command, out, payload, capfd):

@@ -136,7 +136,8 @@ def _links(topology: Topology, plan: Plan, listeners: Sequence[Watch]) -> list[L
         for name in plan.capacities.keys() - set(chosen.relays):
             shares[chosen.listens.get(name, topology.source), name] += chosen.share
     counts = {
-        (sender, watch.node.name): count
+        # Where a socket overflowed, the host's drops cannot all be told from the link's.
+        (sender, watch.node.name): (count | {"prp": None}) if watch.result.get("overruns") else count
         for watch in listeners
         for sender, count in watch.result.get("links", {}).items()
     }

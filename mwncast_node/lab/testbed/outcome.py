@@ -53,6 +53,7 @@ class LinkOutcome:
     """Of the slots, those in which the plan has `receiver` listen to `sender`."""
     heard: int = 0
     measured_prp: float | None = None
+    """None if `receiver` counted nothing, or if its socket overflowed."""
 
 
 @dataclass(kw_only=True)
