@@ -28,7 +28,7 @@ GOLDEN, WRAP = 0x9E3779B97F4A7C15, 2**64
 
 
 def named(structure, row):
-    return SimpleNamespace(**dict(zip(FIELDS[structure], row[: len(FIELDS[structure])], strict=True)))
+    return SimpleNamespace(**dict(zip(FIELDS[structure], row, strict=False)))
 
 
 def listed(structure, **values):
