@@ -102,6 +102,8 @@ class Announce(Struct, array_like=True, frozen=True, tag=0):
     dismissed: Listed = ()
     reason: Text = ""
     probing: Probing = Probing.NEVER
+    room: Word = 0
+    """The most bytes of coefficients and payload that a symbol may carry, or 0 if that is not said."""
 
     def __post_init__(self) -> None:
         offer = self.offer

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from mwncast_node.protocol.frames import SOURCE, NodeKey
 from mwncast_node.protocol.machine import NEVER
 
-LIMIT = 0.3
-"""Seconds that a relay's frames may trail the source's."""
+LIMIT = 1.5
+"""Seconds that a relay's frames may trail the source's, as they do when its host is held up."""
 GRACE = 0.05
 """Seconds allowed for frames that an announcement may have overtaken."""
 

@@ -20,7 +20,7 @@ class Intake:
         """The latest slot from which a symbol was heard."""
         self._drops = drops
         self._floor = floor
-        self._size = 0
+        self.size = 0
         self._speed = 1.0
         self._earlier = (0, 0)
 
@@ -63,7 +63,7 @@ class Intake:
     def add(self, volley: Volley) -> None:
         if not volley:
             return
-        if self.decoder and len(volley.payloads[0]) == self._size and not self.trace:
+        if self.decoder and len(volley.payloads[0]) == self.size and not self.trace:
             self.decoder.add(volley.symbols())
             self.slot = max(self.slot, volley.slots[-1])
             return
@@ -80,14 +80,14 @@ class Intake:
             return
         for number, packets in self.decoder.take(bool(self.assembly and self.assembly.eager)):
             if self.trace:
-                self.trace.released(number, len(packets) // self._size, self._speed)
+                self.trace.released(number, len(packets) // self.size, self._speed)
             if self.assembly:
-                self.assembly.put(number, packets, self._size)
+                self.assembly.put(number, packets, self.size)
 
     def _add_one(self, frame: SymbolFrame) -> None:
-        if len(frame.payload) != self._size and frame.slot > self.slot:
+        if len(frame.payload) != self.size and frame.slot > self.slot:
             self._resize(frame)
-        if self.decoder is None or len(frame.payload) != self._size:
+        if self.decoder is None or len(frame.payload) != self.size:
             self._drops["wrong_size"] += 1
             return
         self.slot = max(self.slot, frame.slot)
@@ -102,5 +102,5 @@ class Intake:
             self.decoder.give_up(min(self.decoder.head, frame.first))
             self.drain()
         start, self._earlier = max(self.front, frame.first - MAX_WINDOW), self.counts
-        self._size = len(frame.payload)
-        self.decoder = Decoder(self._size, start=start)
+        self.size = len(frame.payload)
+        self.decoder = Decoder(self.size, start=start)

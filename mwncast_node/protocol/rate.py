@@ -80,7 +80,9 @@ class RateControl:
         if overrun and informed:
             # One overrun may be a hiccup. Another so soon after a cut is not.
             again = now - self._cut_at < 5 * ROUND
-            borne = max((0.25 if again else 0.6) * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits))
+            borne = max(
+                (0.25 if again else 0.6) * self.rate, min(0.9 * self.rate, path.host_pace() * self.bits)
+            )
             self._cut(0.9 * borne, borne, Limit(name, "cpu"), now)
         elif report.backlog > DISK_BUSY and informed:
             borne = max(self.rate / 2, path.disk_pace() * self.bits)
@@ -116,7 +118,7 @@ class RateControl:
         if self.blocked:
             self.limit = Limit(self._source, "link")
             self._ceiling = self.rate = max(FLOOR, self.rate * 0.8, min(self.rate, sent * 1.05))
-        elif self.paced and (self.starved or sent > 0.7 * self.rate):
+        elif self.paced and (self.starved or sent > 0.7 * self.rate or self.rate < START):
             if not (self._crowded or self._trial):
                 self._raise()
         elif sent and now - self._cut_at > 1:

@@ -100,7 +100,10 @@ class RelaySession(Session):
             return
         # A damaged packet spoils each one mixed with it until the window closes, so reach no further back.
         width = max(1, min(self.announce.window, decoder.head - max(self._floor, self.announce.floor)))
-        for slot, channel in slots:
+        if self.announce.room:
+            # A relay that has missed the end of its duty may find the window too wide for its frames.
+            width = min(width, self.announce.room - self.intake.size)
+        for slot, channel in slots if width > 0 else ():
             if symbol := decoder.recode(width, self._random.getrandbits(32)):
                 self._outbox.append(SymbolFrame(voice.transfer, voice.node, channel, slot, *symbol))
                 self.relayed += 1

@@ -23,6 +23,8 @@ class Member:
     joined_at: float
     heard_at: float
     progress_at: float
+    progress_front: int
+    """What its decoder had settled when it last gained bytes."""
     due_at: float = 0.0
     """When its next report is overdue."""
     called_at: float | None = None
@@ -122,6 +124,9 @@ class Roster:
         if member.silent:
             self._say("returned", member, "is back")
         if report.held != member.report.held or member.silent:
+            member.progress_at, member.progress_front = now, report.settled
+        elif report.settled == member.progress_front and report.slot > member.report.slot:
+            # Near capacity a decoder may gather symbols for thousands of slots before a run comes out.
             member.progress_at = now
         member.report, member.heard_at, member.called_at, member.silent = report, now, None, False
         self._count(member, report)
@@ -159,15 +164,25 @@ class Roster:
                 return None
             self.forgotten += not gone.ok
             self._remove(gone)
+        former = self._by_label.get(report.name)
+        if former and not former.active and not former.ok:
+            # It stopped or fell silent, so this is the same node, restarted.
+            self._remove(former)
+        else:
+            former = None
         label, copy = report.name, 1
         while label in self._by_label or label == self.source:
             copy += 1
             label = f"{report.name}#{copy}"
-        member = Member(label, report, now, now, now)
+        member = Member(label, report, now, now, now, report.settled)
         self._by_id[report.node] = self._by_label[label] = member
         # A node named like the source cannot go by its name either.
         self._names[report.name] += 1 + (report.name == self.source)
-        self._say("joined", member, "joined as a relay" if report.can_relay else "joined")
+        if former:
+            member.links = former.links
+            self._say("restarted", member, "was restarted")
+        else:
+            self._say("joined", member, "joined as a relay" if report.can_relay else "joined")
         return member
 
     def _turn_away(self, report: Report) -> None:

@@ -32,8 +32,8 @@ from mwncast_node.protocol.trace import Trace
 from mwncast_node.protocol.uplink import Uplink
 from mwncast_node.protocol.volley import Heard, Volley, in_volleys
 
-ADRIFT = 0.4
-"""Seconds with neither announcement nor symbol after which the radio goes back to channel 0."""
+ADRIFT, ADRIFT_SLOTS = 0.4, 40
+"""Seconds, and slots, with neither announcement nor symbol after which the radio goes back to channel 0."""
 SWEEP = 0.4
 """Seconds after which a sender that says nothing is counted as lost, not late."""
 RUNNING = 0.1
@@ -85,7 +85,9 @@ class Session:
         self._source_id: int | None = None
         self._symbol_at = -NEVER
         self._waited = 0.0
+        self._adrift = ADRIFT
         self._held = 0
+        self._front = announce.floor
         self._top = 0
         self._swept_at = now
         # With a key, a node believes nothing until the source has echoed its fresh id: a recording cannot.
@@ -112,8 +114,8 @@ class Session:
 
     def tuned(self, slot: int) -> int | None:
         duty = self.rota.at(slot)
-        unannounced = self.now - self.announced_at
-        if unannounced > ADRIFT and (self.now - self._symbol_at > ADRIFT or unannounced > 5 * ADRIFT):
+        unannounced, adrift = self.now - self.announced_at, self._adrift
+        if unannounced > adrift and (self.now - self._symbol_at > adrift or unannounced > 5 * adrift):
             return 0
         return None if duty.sending else duty.channel
 
@@ -185,7 +187,10 @@ class Session:
                 ):
                     self._settle(State.DONE, now)
                 if assembly.held != self._held:
-                    self._held, self.progress_at = assembly.held, now
+                    self._held, self._front, self.progress_at = assembly.held, intake.front, now
+                elif intake.front == self._front:
+                    # Symbols are adding up to a run that has yet to come out.
+                    self.progress_at = max(self.progress_at, self._symbol_at)
         except MwncastError as error:
             self.fail(error, now)
 
@@ -247,6 +252,7 @@ class Session:
     def _follow(self, announce: Announce, now: float) -> None:
         node, uplink, self.heard_at = self.voice.node, self._uplink, now
         interval = announce.report_ms / 1000
+        self._adrift = max(ADRIFT, ADRIFT_SLOTS / max(1, announce.slot_rate))
         # The source must learn quickly that a relay in use has died.
         uplink.set_interval(
             min(interval, 0.2) if self.rota.sends and announce.phase is Phase.SENDING else interval, now

@@ -69,14 +69,14 @@ class Source(Machine):
         self._options = options
         self._timeout = timeout
         self._extra = headers + SEAL_OVERHEAD * keyed
-        room = datagram - SYMBOL_OVERHEAD - SEAL_OVERHEAD * keyed
+        self._room = datagram - SYMBOL_OVERHEAD - SEAL_OVERHEAD * keyed
         voice, random = Voice(self.transfer, ids.randrange(1, 1 << 32), name), Random(seed)
         self._roster = Roster(name, options.topology, self.events)
         self._announcer = Announcer(voice, random)
         self._transmitter = Transmitter(voice, supply, random.getrandbits(32), first_slot)
         self._throttle = Throttle(name, options, supply.offer.kind is not Kind.FILES, now)
         self._director = Director(
-            options, supply.offer, room, seed & 0xFFFFFFFF,
+            options, supply.offer, self._room, seed & 0xFFFFFFFF,
             self._roster, self._announcer, self._transmitter, self.events, self.jobs,
         )  # fmt: skip
         self._gathering = Gathering(options, self._roster, self._director, self._announcer, keyed, now)
@@ -361,6 +361,7 @@ class Source(Machine):
             report_ms=round(self._interval(now) * 1000) if self._options.feedback else 0,
             relays=self._relay_count,
             probing=self._probing(),
+            room=self._room,
             reason=clip(self._error or "") if self._phase is Phase.ABORTED else "",
         )
         running = transmitter.slot if self._phase is Phase.SENDING else 0

@@ -130,6 +130,39 @@ def test_a_late_node_gets_the_rest_and_then_the_start():
     assert 1.3 < result.content_bytes / len(data) < 1.45
 
 
+def test_a_receiver_that_is_stopped_and_started_again_is_the_same_node():
+    scenario, data = Scenario(star(0.9, 0.9)), content(1_000_000)
+    scenario.nodes()
+    scenario.source(data, expect=2, rate=5e6)
+    scenario.network.at(0.5, lambda: scenario.machines["n1"].stop("interrupted", 0.5))
+    scenario.network.at(1.2, lambda: scenario.node("n1"))
+    result = scenario.run()
+    assert scenario.events("failed")
+    assert result.ok
+    assert set(result.nodes) == {"n1", "n2"}
+    scenario.assert_exact(data)
+
+
+def test_a_decoder_that_is_gathering_a_long_run_is_not_taken_for_stuck():
+    scenario, data = Scenario(PAPER, seed=1), content(200_000)
+    scenario.nodes(("r1", "r2"), timeout=20)
+    scenario.source(data, topology=PAPER, rate=50e3, timeout=20)
+    assert scenario.run(limit=300).ok
+    scenario.assert_exact(data)
+
+
+def test_a_relay_that_is_held_up_for_half_a_second_costs_no_repairs():
+    scenario, data = Scenario(PAPER), content(2_000_000)
+    network = scenario.network
+    network.path = lambda sender, _, __, batch: [
+        (1.0 - network.now if sender == "r2" and 0.5 < network.now < 1.0 else 0, batch)
+    ]
+    scenario.nodes(("r1", "r2"))
+    scenario.source(data, topology=PAPER, rate=20e6, adapt=False, load=0.9)
+    assert scenario.run().repairs == 0
+    scenario.assert_exact(data)
+
+
 def test_a_restarted_receiver_fetches_only_the_remainder():
     scenario, data = Scenario(PAPER), content(6_000_000)
     scenario.nodes(RELAYS)
