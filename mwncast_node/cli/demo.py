@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 RUNS = {"one-channel": 1, "two-channels": 2}
 FEW_PACKETS = 1000
+PACES = {"native": ("50M", 8_000_000), "portable": ("8M", 2_000_000)}
+"""A rate that four nodes on two cores can hold with each codec, and a sample of a few seconds at it."""
 
 
 def demo(
@@ -25,7 +27,10 @@ def demo(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep the copies and the reports in this folder.")
     ] = None,
-    rate: Annotated[str, typer.Option(metavar="BITS", help="Bits a second on each channel.")] = "50M",
+    rate: Annotated[
+        str | None,
+        typer.Option(metavar="BITS", help="Bits a second on each channel. [default: 50M; 8M with no C core]"),
+    ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace earlier copies that differ.")
     ] = False,
@@ -35,6 +40,7 @@ def demo(
     import tempfile
 
     from mwncast_node.cli.board import Board, tell_troubles
+    from mwncast_node.coding import BACKEND
     from mwncast_node.lab.testbed.copies import write_sample
     from mwncast_node.lab.testbed.run import Setup, run_testbed
     from mwncast_node.lab.testbed.signals import stopping_on_signals
@@ -42,11 +48,13 @@ def demo(
     from mwncast_node.protocol.settings import SendOptions
     from mwncast_node.units import parse_rate
 
+    usual_rate, sample_bytes = PACES[BACKEND]
+    rate = rate or usual_rate
     topology, bits = paper_example(), None if rate.lower() == "auto" else parse_rate(rate)
     outcomes: dict[str, Outcome] = {}
     with stopping_on_signals() as stop, tempfile.TemporaryDirectory(prefix="mwncast-demo-") as scratch:
         try:
-            path = file or write_sample(Path(scratch))
+            path = file or write_sample(Path(scratch), sample_bytes)
         except OSError as error:
             raise InputError(f"cannot write a sample in {scratch}: {error.strerror}") from None
         for name, channels in RUNS.items():

@@ -14,10 +14,10 @@ SAMPLE = "sample.bin"
 SAMPLE_BYTES = 8_000_000
 
 
-def write_sample(folder: Path) -> Path:
+def write_sample(folder: Path, size: int = SAMPLE_BYTES) -> Path:
     """The same bytes every time, and ones that nothing on the way could compress."""
     path = folder / SAMPLE
-    path.write_bytes(hashlib.shake_128(b"mwncast").digest(SAMPLE_BYTES))
+    path.write_bytes(hashlib.shake_128(b"mwncast").digest(size))
     return path
 
 
