@@ -6,6 +6,8 @@ from math import sqrt
 MEMORY = 6000
 """Trials that the running estimate rests on at most."""
 SAMPLE = 128
+CONTRADICTION = 30
+"""The fewest trials that overturn a table. A node that is just joining may miscount one burst of probes."""
 MAX_DISPERSION = 100.0
 SURPRISE = 4.5
 """Standard deviations at which a sample is taken for a change in the link."""
@@ -32,7 +34,7 @@ class Estimate:
         self._changing = False
         self._previous: tuple[float, int] | None = None
         self._steps: deque[float] = deque(maxlen=21)
-        self.dispersion = burst_dispersion(given or 0.0, burst)
+        self.dispersion = self._first_dispersion = burst_dispersion(given or 0.0, burst)
         """The variance of losses over that of independent ones. Above 1, they come in bursts."""
         self.total_heard = 0
         self.total_tried = 0
@@ -70,10 +72,15 @@ class Estimate:
         tried_in_all = self._tried + self._sample[1]
         if (
             self._given is not None
-            and tried_in_all
+            and tried_in_all >= CONTRADICTION
             and self._differs(self.measured, self._given, tried_in_all)
         ):
             self._given = None
+
+    def forget_bursts(self) -> None:
+        """What looked like them was a queue overflowing."""
+        self._steps.clear()
+        self._previous, self.dispersion = None, self._first_dispersion
 
     def _differs(self, seen: float, believed: float, *trials: float) -> bool:
         noise = sqrt(sum(deviation((seen + believed) / 2, n, self.dispersion) ** 2 for n in trials))

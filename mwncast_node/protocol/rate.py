@@ -7,6 +7,7 @@ has grown, and a rise in loss that goes away again when the rate is cut (a queue
 from dataclasses import dataclass
 
 from mwncast_node.protocol.congestion import DISK_BUSY, Path, Sample
+from mwncast_node.protocol.estimate import Estimate
 from mwncast_node.protocol.frames import Report
 from mwncast_node.protocol.results import Cause, Limit
 from mwncast_node.protocol.settings import MAX_RATE
@@ -26,6 +27,8 @@ TRIAL = 200
 TRIAL_TIME = 0.5
 BRISK, GENTLE = 0.004, 0.0005
 """How quickly probing above the ceiling speeds up: where a queue absorbs the excess, and where it is lost."""
+REST = 1.0
+"""Seconds to stay under a ceiling before probing again, where each probe costs frames."""
 
 
 @dataclass
@@ -61,8 +64,8 @@ class RateControl:
         self._cut_slot = self._round_slot = 0
         self._confirmed = self._crowded = self._hinted = self._lacking = False
 
-    def hear(self, name: str, report: Report, sent_at: float | None, spread: float, now: float) -> None:
-        """`sent_at` is when the report's slot was sent, and `spread` says how bursty the node's loss is."""
+    def hear(self, name: str, report: Report, sent_at: float | None, link: Estimate, now: float) -> None:
+        """`sent_at` is when the report's slot was sent, and `link` is the node's from the source."""
         self._heard_at = now
         path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report))
         if sent_at is None or not path.follow(report):
@@ -93,9 +96,9 @@ class RateControl:
             target = max(self.rate * (0.1 if sure else 0.7), draining)
             self._cut(min(self.rate, target), max(borne, target), Limit(name, cause), now)
         if self._trial is None:
-            self._watch_loss(name, report.node, path, spread, queue, now)
+            self._watch_loss(name, report.node, path, link.dispersion, queue, now)
         elif self._trial.node == report.node and report.slot > self._trial.slot:
-            self._judge(self._trial, path, now)
+            self._judge(self._trial, path, link, now)
         else:
             path.restart()
 
@@ -120,17 +123,19 @@ class RateControl:
             self._ceiling = self.rate = max(FLOOR, self.rate * 0.8, min(self.rate, sent * 1.05))
         elif self.paced and (self.starved or sent > 0.7 * self.rate or self.rate < START):
             if not (self._crowded or self._trial):
-                self._raise()
+                self._raise(now)
         elif sent and now - self._cut_at > 1:
             self.limit = Limit(self._source, "input" if self.starved else "cpu")
         self._round_at, self._round_slot, self._lacking = now, self.slot, self.starved
         self._confirmed = self._crowded = self._hinted = self.paced = self.blocked = self.starved = False
 
-    def _raise(self) -> None:
+    def _raise(self, now: float) -> None:
         if self._ceiling is None:
             growth = 1.2 if self._hinted else 2.0
         elif self.rate < 0.94 * self._ceiling:
             growth = min(1.3, 0.95 * self._ceiling / self.rate)
+        elif self._boldness == GENTLE and now - self._cut_at < REST:
+            growth = 1.0
         else:
             self._calm_rounds += 1
             growth = 1 + min(0.2, self._boldness * self._calm_rounds)
@@ -147,16 +152,17 @@ class RateControl:
         shortfall = path.shortfall(sample, spread, len(self._paths))
         queued, safe = queue > HINT, self._ceiling is None or self.rate < 0.93 * self._ceiling
         loss = path.rise_in_loss(sample, shortfall > 1, queued and shortfall > 2, safe)
-        self._crowded |= path.suspect
+        self._crowded |= path.suspect or shortfall > 2
         if loss:
             before = self.rate, self._ceiling, self._boldness, self.limit
             self._trial = _Trial(node, loss, queue, before, self.slot, now + 2 * TRIAL_TIME)
             rate = max(self.rate / 8, 0.9 * min(self.rate, self._received(loss)))
             # With no queue to be seen it may have been a run of bursts, unless it happens again.
-            boldness = GENTLE if queued or self.limit == Limit(name, "link") else BRISK
+            overshot = self._ceiling is None and loss.prp < path.usual[0] / 2
+            boldness = GENTLE if queued or overshot or self.limit == Limit(name, "link") else BRISK
             self._cut(rate, rate, Limit(name, "link"), now, boldness)
 
-    def _judge(self, trial: _Trial, path: Path, now: float) -> None:
+    def _judge(self, trial: _Trial, path: Path, link: Estimate, now: float) -> None:
         if trial.counting_since is None:
             trial.counting_since = now
             path.restart()
@@ -173,8 +179,8 @@ class RateControl:
             if trial.queue > HINT:
                 path.depth = trial.queue
             if trial.queue > HINT or trial.loss.prp < sample.prp / 2:
-                # What looked like bursts was this queue overflowing.
                 path.spread = 1.0
+                link.forget_bursts()
             self._ceiling = min(trial.before[0], self._received(trial.loss) / path.usual[0])
         else:
             # The link itself got worse, and that is for coding to repair.

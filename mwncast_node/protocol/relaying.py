@@ -1,5 +1,8 @@
 """What a relay does beyond receiving: send in its slots, pass announcements down and reports up."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 from msgspec.structs import replace
 
 from mwncast_node.protocol.frames import (
@@ -14,16 +17,19 @@ from mwncast_node.protocol.frames import (
     Report,
     SymbolFrame,
 )
-from mwncast_node.protocol.machine import NEVER
+from mwncast_node.protocol.machine import NEVER, Arrival
 from mwncast_node.protocol.ports import Kind
+from mwncast_node.protocol.reorder import JitterBuffer
 from mwncast_node.protocol.session import LOOK_AHEAD, Session
 from mwncast_node.protocol.uplink import FRESH
-from mwncast_node.protocol.volley import Volley
+from mwncast_node.protocol.volley import Heard, Volley
 
 CARRY_AFTER = 0.1
 """Seconds of silence after which a relay goes by its own clock."""
 CATCH_UP = 1024
 """The most slots that a relay makes up for at once."""
+TAIL = 12
+"""Coded symbols in a row that are taken for a tail."""
 VOLUNTEERS = 4
 """About how many relays with no duty to pass an announcement on do so anyway, for nodes not yet known."""
 
@@ -33,7 +39,8 @@ class RelaySession(Session):
     _sent_to = 0
     """It has sent in all its slots up to this one."""
     _floor = 0
-    """Where the source's last coded symbol began."""
+    """Where the source's window was last seen to begin."""
+    _coded_run = 0
     _clocked_at = -NEVER
     _carried_at = -NEVER
     _probe_at = 0.0
@@ -42,7 +49,19 @@ class RelaySession(Session):
     _passing = False
     _passed_parts: frozenset[int] = frozenset()
 
+    @cached_property
+    def _jitter(self) -> JitterBuffer:
+        return JitterBuffer()
+
+    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
+        if self.rota.sends:
+            frames = self._jitter.sift(frames, now)
+        self._lag = self._jitter.hold(now) if self.rota.sends else 0.0
+        super().receive(frames, now, arrival)
+
     def poll(self, now: float) -> list[Frame]:
+        if held := self._jitter.take(now):
+            super().receive(held, now, Arrival())
         if now >= self._carry_at():
             announce = self.announce
             slots = round((now - self._symbol_at) * announce.slot_rate)
@@ -51,7 +70,7 @@ class RelaySession(Session):
         return super().poll(now)
 
     def deadline(self) -> float:
-        return min(super().deadline(), self._carry_at())
+        return min(super().deadline(), self._carry_at(), self._jitter.deadline)
 
     def _carry_at(self) -> float:
         """Past one window of slots the relay has nothing new to say. A stream's slots keep no clock."""
@@ -81,8 +100,11 @@ class RelaySession(Session):
                 self.intake.add(volley[start:at])
                 start = at
                 self._send(own)
-            if volley.counts[at] > 1:
+            # A lone packet after a tail opens a new window. Otherwise it is systematic, and says nothing.
+            coded = volley.counts[at] > 1
+            if coded or self._coded_run >= TAIL:
                 self._floor = volley.firsts[at]
+            self._coded_run = self._coded_run + 1 if coded else 0
         self.intake.add(volley[start:])
 
     def _own_slots(self, last: int) -> list[tuple[int, int]]:
@@ -154,11 +176,15 @@ class RelaySession(Session):
             self._pass_down(replace(announce, hops=announce.hops + 1), now)
         if announce.probing and now >= self._probe_at:
             self._bursts += 1
-            pause = 1.0 if announce.probing is Probing.SOMETIMES else 0.03 if self._bursts < 6 else 0.3
+            pause = min(1.0, 0.15 * self._bursts)
+            if announce.probing is Probing.EAGERLY:
+                pause = 0.03 if self._bursts < 6 else 0.3
             self._probe_at = now + pause * max(1.0, announce.relays / 16) * self._random.uniform(0.8, 1.2)
             slot = self._stamp(now)
-            channel = self._random.randrange(self.rota.channels) if slot else 0
-            self._outbox += self.voice.probe(channel, slot)
+            self._outbox += self.voice.probe(0, slot)
+            if slot and self.rota.channels > 1:
+                # The nodes that most need a better relay are tuned to another.
+                self._outbox += self.voice.probe(self._random.randrange(1, self.rota.channels), slot)
 
     def _pass_down(self, body: Announce | PlanPart, now: float) -> None:
         """On channel 0 for nodes that have no plan, and in the relay's next slot for those tuned to it."""

@@ -85,6 +85,8 @@ class Session:
         self._source_id: int | None = None
         self._symbol_at = -NEVER
         self._waited = 0.0
+        self._lag = 0.0
+        """Seconds for which this node itself held the latest symbol back."""
         self._adrift = ADRIFT
         self._held = 0
         self._front = announce.floor
@@ -121,8 +123,8 @@ class Session:
 
     def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
         self.now = now
-        if arrival.overrun and frames:
-            self.meter.overrun(frames[0].channel)
+        if frames or arrival.overrun:
+            self.meter.batch(frames[0].channel if frames else 0, arrival.overrun)
         for frame in in_volleys(frames):
             if frame.sender == self.voice.node:
                 continue
@@ -202,16 +204,18 @@ class Session:
         if not volley:
             return
         channel, slots = volley.channel, list(volley.slots)
+        orderly = True
         if channel == 0:
-            self._horizon.disorderly |= slots[0] < self._top or slots != sorted(slots)
-            self._top = slots[-1]
-        self.meter.symbols(channel, slots)
+            orderly, self._top = slots[0] > self._top and slots == sorted(slots), slots[-1]
+            self._horizon.disorderly |= not orderly
+        if self.started_at is None:
+            self.started_at, self.first_slot = now, slots[0]
+            self.meter.expect(self.announce.slot_rate)
+        self.meter.symbols(channel, slots, orderly)
         before = self.intake.slot
         self._decode(volley, now)
         if self.intake.slot > before:
             self._symbol_at, self.heard_at, self._waited = now, now, arrival.waited
-        if self.started_at is None:
-            self.started_at, self.first_slot = now, slots[0]
 
     def _decode(self, volley: Volley, now: float) -> None:
         self.intake.add(volley)
@@ -230,7 +234,7 @@ class Session:
                 self._uplink.soon(now)
         elif isinstance(body, Probe):
             from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
-            self.meter.probe(SOURCE if from_source else frame.sender, body)
+            self.meter.probe(SOURCE if from_source else frame.sender, body, frame.serial, now)
 
     def _announcement(self, frame: ControlFrame, announce: Announce, now: float) -> None:
         if announce.offer != self.announce.offer:
@@ -295,6 +299,7 @@ class Session:
         stalled = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
         via, slot = self._pass_up(0, now)
         self._reports += 1
+        self.meter.settle(now)
         spare = 300 - 2 * len(voice.name.encode())
         report = Report(
             number=self._reports,
@@ -307,7 +312,7 @@ class Session:
             answered=answered,
             epoch=self.rota.epoch,
             slot=self.intake.slot,
-            clock_us=round((max(self._symbol_at, self.joined_at) - self.joined_at) * 1e6),
+            clock_us=round((max(self._symbol_at - self._lag, self.joined_at) - self.joined_at) * 1e6),
             waited_us=round(self._waited * 1e6),
             overruns=self.meter.overruns,
             backlog=assembly.backlog if assembly else 0,

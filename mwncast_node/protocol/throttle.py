@@ -1,6 +1,7 @@
 """The source's rate: the pacer, what drives it, and the share of it that reports may take."""
 
 from mwncast_node.protocol.congestion import DISK_BUSY
+from mwncast_node.protocol.estimate import Estimate
 from mwncast_node.protocol.pacing import LAZY_TICK, TICK, Pacer, SendLog
 from mwncast_node.protocol.rate import START, RateControl
 from mwncast_node.protocol.results import Limit
@@ -84,9 +85,8 @@ class Throttle:
                 self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
                 self._measured = (now, self._slot)
         elif member.reporting:
-            link = member.links.get(self._source)
-            sent_at, spread = self._log.time_of(report.slot), link.dispersion if link else 1.0
-            self._control.hear(member.label, report, sent_at, spread, now)
+            link = member.links.get(self._source) or Estimate()
+            self._control.hear(member.label, report, self._log.time_of(report.slot), link, now)
             self.pacer.rate = self._control.rate
         else:
             self._control.forget(report.node)

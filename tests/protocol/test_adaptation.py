@@ -41,6 +41,27 @@ def test_speed_follows_loss_from_1_to_30_percent_and_back():
     assert min(speeds(result, 9, 10)) > 0.9
 
 
+@pytest.mark.parametrize("cell", [star(0.9, jitter=0.02), table(PAPER_LINKS, jitter=0.02)])
+def test_frames_that_overtake_each_other_are_not_taken_for_lost(cell):
+    scenario = Scenario(cell)
+    scenario.nodes(RELAYS)
+    scenario.source(content(3_000_000), topology=cell, rate=50e6)
+    result = scenario.run()
+    assert min(plan["capacity"] for plan in result.plans[:2]) > 0.9 * result.plans[0]["capacity"]
+    assert result.throughput > 0.85 * result.plans[0]["capacity"]
+
+
+@pytest.mark.parametrize("jitter", [0.002, 0.02])
+def test_a_relay_puts_frames_in_order_before_it_mixes_them(jitter):
+    cell = table(PAPER_LINKS | {("s", "r3"): 0.0}, jitter=jitter)
+    scenario, data = Scenario(cell), content(2_000_000)
+    scenario.nodes(RELAYS)
+    scenario.source(data, topology=cell)
+    result = scenario.run()
+    scenario.assert_exact(data)
+    assert result.throughput > 0.75 * result.plans[0]["capacity"]
+
+
 def test_a_wrong_table_is_corrected():
     wrong = table(PAPER_LINKS | {("s", "r3"): 0.95, ("r1", "r3"): 0.1})
     scenario, data = Scenario(PAPER), content(6_000_000)
