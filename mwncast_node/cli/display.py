@@ -36,7 +36,7 @@ class Display:
         self._terminal = not as_json and sys.stderr is not None and sys.stderr.isatty()
         self._bar: rich.progress.Progress | None = None
         self._status_at = time.monotonic() + STATUS_EVERY / 2
-        self._last: tuple[int, int] | None = None
+        self._last: object = None
 
     def event(self, event: Event) -> None:
         if self._quiet and event.level == "info":
@@ -50,12 +50,14 @@ class Display:
         if progress.phase == "waiting":
             self.close()
             return
-        if self._quiet or (progress.done, progress.slots) == self._last:
+        news = progress.done, progress.slots, progress.limit
+        if self._quiet or news == self._last:
             return
-        self._last = progress.done, progress.slots
         if self._terminal:
+            self._last = news
             self._draw(progress)
         elif progress.phase == "transferring" and time.monotonic() >= self._status_at:
+            self._last = news
             self._status_at = time.monotonic() + (STATUS_EVERY / 4 if self._as_json else STATUS_EVERY)
             if self._as_json:
                 record("info", "progress", asdict(progress))

@@ -90,7 +90,7 @@ def test_a_delay_target_holds_at_the_worst_node(topology, needs, slots):
     tuning = tune(topology, **needs)
     assert tuning.warning is None
     worst = max(node.delay_p99 for node in run(topology, tuning, 60_000).nodes.values())
-    assert 0.5 * slots < worst <= 1.1 * slots
+    assert 0.5 * slots < worst <= slots
 
 
 @pytest.mark.parametrize(
