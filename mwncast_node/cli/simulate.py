@@ -69,7 +69,7 @@ def simulate(
         load=load,
         planner=planner.value,
         schedule=schedule.value,
-        coding=coding and coding.value,
+        coding=coding.value if coding else None,
         target_loss=target_loss,
         max_delay=None if max_delay is None else parse_duration(max_delay, "--max-delay"),
     )
@@ -158,7 +158,7 @@ def _table(report: dict[str, Any]) -> str:
         return "-" if value is None else format(value, form)
 
     heads = ("capacity", "throughput", "loss", "mean delay", "99% delay", "max delay", "ops/packet")
-    rows = [("node", *heads)]
+    rows: list[tuple[str, ...]] = [("node", *heads)]
     for name, node in report["nodes"].items():
         cost = node["operations"] / node["decoded"] if node["decoded"] else None
         rows.append(

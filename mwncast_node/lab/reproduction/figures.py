@@ -100,8 +100,8 @@ def _throughput_size(data: Data, *panels: Axes) -> None:
 def _delay_throughput(data: Data, cell: Axes, link: Axes) -> None:
     for points, form, colour, label in _schemes(data):
         _line(cell, points, "throughput", "delay_mean", form, colour, label)
-        spans = (column(points, name) for name in ("throughput", "delay_mean", "worst_delay_mean"))
-        cell.vlines(*spans, color=colour, linewidth=3, alpha=0.25)
+        at, low, high = (column(points, name) for name in ("throughput", "delay_mean", "worst_delay_mean"))
+        cell.vlines(at, low, high, color=colour, linewidth=3, alpha=0.25)
     title = f"{data['mwncast'][0].nodes} receivers: their mean, with a bar up to the worst"
     cell.set(title=title, xlabel=THROUGHPUT)
     _log_delay(cell)
