@@ -1,0 +1,95 @@
+"""Both transports, on real loopback multicast."""
+
+import asyncio
+import socket
+from collections import defaultdict
+from contextlib import asynccontextmanager
+
+import pytest
+
+from mwncast_node.net.offload import OffloadTransport, has_offload
+from mwncast_node.net.sockets import Network
+from mwncast_node.net.transport import PortableTransport
+from tests.daemons import PATIENCE
+from tests.scenario import content
+
+needs_offload = pytest.mark.skipif(not has_offload(socket.AF_INET), reason="this system has no UDP offload")
+KINDS = [PortableTransport, pytest.param(OffloadTransport, marks=needs_offload)]
+MARK = b"mark"
+
+
+class End:
+    def __init__(self, kind, network):
+        self.heard, self.overruns, self.events = defaultdict(list), 0, []
+        self.transport = kind(network, self._deliver, self.events.append)
+
+    def _deliver(self, channel, datagrams, arrival):
+        self.heard[channel] += map(bytes, datagrams)
+        self.overruns += arrival.overrun
+
+
+@asynccontextmanager
+async def pair(daemons, sending, receiving, **options):
+    network = Network(None, daemons.group, daemons.port, **options)
+    ends = End(sending, network), End(receiving, network)
+    try:
+        async with asyncio.timeout(PATIENCE):
+            yield ends
+    finally:
+        for end in ends:
+            await end.transport.close()
+
+
+async def flush(sender, receiver, channel):
+    """Returns what has arrived, once a datagram sent after all the others has."""
+    while MARK not in receiver.heard[channel]:
+        sender.transport.send(channel, [MARK])
+        await asyncio.sleep(0.02)
+    return [datagram for datagram in receiver.heard.pop(channel) if datagram != MARK]
+
+
+@pytest.mark.parametrize("sending", KINDS)
+@pytest.mark.parametrize("receiving", KINDS)
+def test_datagrams_keep_their_boundaries_and_their_order(daemons, sending, receiving):
+    sizes = [1472] * 50 + [700] + [1] * 70 + [1472, 1471, 1472]
+    datagrams = [content(size, seed) for seed, size in enumerate(sizes)]
+
+    async def play():
+        async with pair(daemons, sending, receiving) as (sender, receiver):
+            receiver.transport.listen([0])
+            sender.transport.send(0, datagrams.copy())
+            assert await flush(sender, receiver, 0) == datagrams
+            assert not (sender.events or receiver.events or receiver.overruns)
+
+    asyncio.run(play())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_node_hears_only_the_channels_that_it_listens_to(daemons, kind):
+    async def play():
+        async with pair(daemons, kind, kind) as (sender, receiver):
+            sender.transport.listen([0, 1, 2])
+            for channels in ([0, 2], [1, 2]):
+                receiver.transport.listen(channels)
+                await flush(sender, receiver, 2)
+                receiver.heard.clear()
+                for channel in range(3):
+                    sender.transport.send(channel, [bytes([channel])])
+                for channel in channels:
+                    assert await flush(sender, receiver, channel) == [bytes([channel])]
+                assert receiver.heard.keys() <= set(channels)
+
+    asyncio.run(play())
+
+
+@needs_offload
+def test_a_full_socket_is_told_apart_from_loss(daemons):
+    async def play():
+        kind = OffloadTransport
+        async with pair(daemons, kind, kind, receive_buffer=1 << 16) as (sender, receiver):
+            receiver.transport.listen([0])
+            sender.transport.send(0, [bytes(1400)] * 1000)
+            assert 0 < len(await flush(sender, receiver, 0)) < 1000
+            assert receiver.overruns == 1
+
+    asyncio.run(play())
