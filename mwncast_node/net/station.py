@@ -7,7 +7,7 @@ from mwncast_node.net.emulator import Emulator
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.frames import Datagram, SymbolFrame
 from mwncast_node.protocol.machine import Arrival, Machine
-from mwncast_node.protocol.volley import Heard, scatter
+from mwncast_node.protocol.volley import Heard, Volley, scatter
 from mwncast_node.protocol.wire import Wire
 
 if TYPE_CHECKING:
@@ -56,10 +56,10 @@ class Station:
                 self.wire.seal.keep_only(self._transfer)
         if not frames:
             return {}
-        if emulator and emulator.started_at is None and isinstance(frames[0], SymbolFrame):
+        if emulator and emulator.started_at is None and isinstance(frames[0], SymbolFrame | Volley):
             emulator.started_at = now
         by_channel = self.wire.write(frames)
-        self.sent_bytes += len(frames) * self._headers + sum(sum(map(len, d)) for d in by_channel.values())
+        self.sent_bytes += sum(len(d) * self._headers + sum(map(len, d)) for d in by_channel.values())
         return by_channel
 
     def deadline(self) -> float:

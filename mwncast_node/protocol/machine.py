@@ -75,7 +75,7 @@ class Machine(ABC):
         """Take in frames that came on one channel. Call `poll` afterwards."""
 
     @abstractmethod
-    def poll(self, now: float, blocked: bool = False) -> list[Frame]:
+    def poll(self, now: float, blocked: bool = False) -> Sequence[Heard]:
         """The frames that are due. `blocked` says that earlier ones still wait for the socket."""
 
     @abstractmethod

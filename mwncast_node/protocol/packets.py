@@ -6,12 +6,10 @@ is nothing special: it is a new packet that carries old bytes.
 
 import struct
 from collections.abc import Iterator
-from operator import add
 
 from mwncast_node.protocol.records import columns, uniform
 
-_HEADER = struct.Struct(">QH")
-HEADER_SIZE = _HEADER.size
+HEADER_SIZE = struct.calcsize(">QH")
 
 OPENS = 0x8000
 CLOSES = 0x4000
@@ -31,7 +29,7 @@ def cut(offset: int, data: bytes, size: int, datagram: bool = False) -> list[byt
         words[0] |= OPENS
         words[-1] |= CLOSES
     (parts,) = columns(f"{room}s", [data.ljust(count * room, b"\0")])
-    return list(map(add, map(_HEADER.pack, range(offset, offset + len(data), room), words), parts))
+    return list(map(struct.Struct(f">QH{room}s").pack, range(offset, offset + len(data), room), words, parts))
 
 
 def pieces(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:

@@ -1,9 +1,12 @@
-"""The quick way to read equal-sized frames that `frames.pack` wrote, whose fields lie at fixed places.
+"""The quick way to write and read equal-sized frames, whose fields lie at fixed places.
 
-Each reader gives what `frames.parse` would, or None, and then `parse` must look at them one by one.
+Each writer gives what `frames.pack` would. Each reader gives what `frames.parse` would, or None, and then
+`parse` must look at them one by one.
 """
 
 from collections.abc import Sequence
+from itertools import repeat
+from struct import Struct
 from typing import Any, NamedTuple
 
 from mwncast_node.coding import MAX_WINDOW
@@ -15,6 +18,10 @@ from mwncast_node.protocol.volley import Volley
 LEAST = 4
 """Fewer frames than this are quicker one by one."""
 
+# Each number follows a string of bytes that is the same in all: its msgpack marker, and what leads up.
+_SYMBOL = "14sQ cQ cH cI 3s{}s"
+_SEALED = "22sQ 3s{}s"
+
 
 class Boxes(NamedTuple):
     """Sealed frames from one sender."""
@@ -25,13 +32,32 @@ class Boxes(NamedTuple):
     boxes: Sequence[bytes]
 
 
+def write_symbols(volley: Volley) -> list[bytes]:
+    """Symbols with seeds."""
+    model = next(iter(volley.frames()))
+    return _alike(pack(model), _SYMBOL.format(len(model.payload)), volley.columns())
+
+
+def write_sealed(sealed: Boxes) -> list[bytes]:
+    """Boxes of one size."""
+    model = pack_sealed(sealed.transfer, sealed.salt, sealed.counters[0], sealed.boxes[0])
+    return _alike(model, _SEALED.format(len(sealed.boxes[0])), (sealed.counters, sealed.boxes))
+
+
+def _alike(model: bytes, layout: str, varying: Sequence[Sequence[Any]]) -> list[bytes]:
+    """Copies of the model, with these values in the layout's odd fields."""
+    record = Struct(">" + layout)
+    fields: list[Any] = list(map(repeat, record.unpack(model)))
+    fields[1::2] = varying
+    return list(map(record.pack, *fields))
+
+
 def read_symbols(run: Sequence[Bundle]) -> Volley | None:
     """Symbols with seeds, from one sender."""
     model = _first(run)
     if not (isinstance(model, SymbolFrame) and isinstance(model.coefficients, int)):
         return None
-    # Each number follows a string of bytes that is the same in all: its msgpack marker, and what leads up.
-    fields = _varying(run, pack(model), f"14sQ cQ cH cI 3s{len(model.payload)}s")
+    fields = _varying(run, pack(model), _SYMBOL.format(len(model.payload)))
     if fields is None:
         return None
     slots, firsts, counts, seeds, payloads = fields
@@ -46,7 +72,7 @@ def read_sealed(run: Sequence[Bundle]) -> Boxes | None:
     if not isinstance(model, SealedFrame):
         return None
     written = pack_sealed(model.transfer, model.salt, model.counter, model.box)
-    fields = _varying(run, written, f"22sQ 3s{len(model.box)}s")
+    fields = _varying(run, written, _SEALED.format(len(model.box)))
     if fields is None or max(fields[0]) > MAX_NUMBER:
         return None
     return Boxes(model.transfer, model.salt, *fields)

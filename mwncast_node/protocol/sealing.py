@@ -3,14 +3,15 @@
 import struct
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import compress
+from itertools import compress, groupby, repeat
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from mwncast_node.protocol.frames import SealedFrame, pack_sealed
+from mwncast_node.protocol.frames import SealedFrame
+from mwncast_node.protocol.runs import Boxes, write_sealed
 
 REPLAY_WINDOW = 1 << 13
 MAX_SENDERS = 1 << 15
@@ -65,12 +66,14 @@ class Seal:
     def seal_all(self, transfer: int, datagrams: Sequence[bytes]) -> list[bytes]:
         if self._own is None or self._own[0] != transfer:
             self._own = transfer, self._derive(transfer, self._salt)
-        encrypt, salt, first = self._own[1].encrypt, self._salt, self._counter + 1
-        self._counter += len(datagrams)
-        return [
-            pack_sealed(transfer, salt, counter, encrypt(_nonce(counter), datagram, None))
-            for counter, datagram in enumerate(datagrams, first)
-        ]
+        sealed = []
+        for _, equals in groupby(datagrams, len):
+            run = list(equals)
+            counters = range(self._counter + 1, self._counter + 1 + len(run))
+            self._counter = counters[-1]
+            boxes = list(map(self._own[1].encrypt, map(_nonce, counters), run, repeat(None)))
+            sealed += write_sealed(Boxes(transfer, self._salt, counters, boxes))
+        return sealed
 
     def open(self, frames: Iterable[SealedFrame], drops: Counter[str]) -> list[bytes]:
         return [
@@ -84,14 +87,16 @@ class Seal:
     ) -> list[bytes]:
         """The datagrams in one sender's boxes."""
         sender = self._senders.get((transfer, salt)) or _Sender(self._derive(transfer, salt))
-        decrypt, opened, genuine = sender.cipher.decrypt, [], []
-        for counter, box in zip(counters, boxes, strict=True):
+        attempts = map(sender.cipher.decrypt, map(_nonce, counters), boxes, repeat(None))
+        opened: list[bytes] = []
+        genuine = list(counters)
+        while len(opened) < len(genuine):
             try:
-                opened.append(decrypt(_nonce(counter), box, None))
+                for datagram in attempts:
+                    opened.append(datagram)
             except InvalidTag:
                 drops["wrong_key"] += 1
-            else:
-                genuine.append(counter)
+                del genuine[len(opened)]
         if not opened:
             return []
         self._remember((transfer, salt), sender)

@@ -105,8 +105,8 @@ class Source(Machine):
             elif isinstance(frame.body, Report) and self._phase < Phase.ENDED:
                 self._hear(frame.body, now)
 
-    def poll(self, now: float, blocked: bool = False) -> list[Frame]:
-        frames: list[Frame] = []
+    def poll(self, now: float, blocked: bool = False) -> list[Heard]:
+        frames: list[Heard] = []
         try:
             if now >= self._review_at and self._phase < Phase.ENDED:
                 self._review(now)
@@ -228,25 +228,25 @@ class Source(Machine):
             message = f"chance that every node gets a complete copy: {chance:.6f}"
             self.events.append(Event("forecast", message, details={"complete": chance}))
 
-    def _send(self, now: float, blocked: bool) -> list[Frame]:
+    def _send(self, now: float, blocked: bool) -> list[Heard]:
         transmitter, throttle, supply = self._transmitter, self._throttle, self.supply
         self._director.follow(throttle.slot_rate, self._started_at, now)
         throttle.frame = transmitter.size + SYMBOL_OVERHEAD + self._extra
         self._begin_pass()
         slots = throttle.pacer.allowance(now, throttle.frame)
-        frames: list[Frame] = []
+        volley = None
         if blocked:
             self._retry_at = now + 0.002
         elif slots >= throttle.pacer.batch(throttle.frame):
-            frames = transmitter.send(slots, now)
+            volley = transmitter.send(slots, now)
             # A feed may have nothing for the moment, such as a digest that is still being computed.
-            self._retry_at = 0.0 if frames else now + 0.002
-        if frames:
+            self._retry_at = 0.0 if volley else now + 0.002
+        if sent := len(volley or ()):
             self._sent_at = now
-            throttle.sent(transmitter.slot, len(frames), supply.ready, now)
+            throttle.sent(transmitter.slot, sent, supply.ready, now)
             self._release()
         throttle.held_up(
-            paced=supply.ready and len(frames) == slots < 170, blocked=blocked, starved=not supply.ready
+            paced=supply.ready and sent == slots < 170, blocked=blocked, starved=not supply.ready
         )
         phase = Phase.IDLE if transmitter.idle else Phase.SENDING
         if phase is not self._phase:
@@ -254,7 +254,7 @@ class Source(Machine):
             if phase is Phase.IDLE:
                 self._announcer.hurry(3)
                 self._review_at = now
-        return frames
+        return [volley] if volley else []
 
     def _begin_pass(self) -> None:
         """With nobody to ask for bytes, a one-way source queues them all itself."""

@@ -7,7 +7,6 @@ from fractions import Fraction
 from mwncast_node.analysis.tuning import Tuning
 from mwncast_node.coding import MAX_WINDOW, Encoder
 from mwncast_node.coding.window import MovingWindow
-from mwncast_node.protocol.frames import Frame
 from mwncast_node.protocol.machine import NEVER, Voice
 from mwncast_node.protocol.pacing import MAX_BURST
 from mwncast_node.protocol.packets import HEADER_SIZE
@@ -61,7 +60,7 @@ class Transmitter:
         self.window.retune(tuning.window, tuning.speed, tuning.coding)
         self._resize()
 
-    def send(self, slots: int, now: float) -> list[Frame]:
+    def send(self, slots: int, now: float) -> Volley | None:
         """Fill up to this many slots."""
         window = self.window
         while self._entered and self._entered[0][0] < now - self._max_age:
@@ -77,14 +76,14 @@ class Transmitter:
             if self._tail_sent >= self._tail:
                 self.close()
         if not windows:
-            return []
+            return None
         start, transfer, node = self.slot + 1, self._voice.transfer, self._voice.node
         self.slot += len(windows)
         slots_sent = range(start, self.slot + 1)
         firsts, counts = zip(*windows, strict=True)
         seeds = [(self._seed + slot) & 0xFFFFFFFF for slot in slots_sent]
         payloads = self._encoder.encode(tuple(zip(firsts, counts, seeds, strict=True)))
-        return list(Volley(transfer, node, 0, slots_sent, firsts, counts, seeds, payloads).frames())
+        return Volley(transfer, node, 0, slots_sent, firsts, counts, seeds, payloads)
 
     def close(self) -> None:
         self.window.forget(self.window.head)

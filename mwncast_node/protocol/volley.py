@@ -1,4 +1,4 @@
-"""Symbols as a receiver handles them: many at a time, a column for each field."""
+"""Symbols as nodes handle them: many at a time, a column for each field."""
 
 from collections.abc import Iterable, Sequence
 from itertools import compress, groupby, repeat
@@ -29,10 +29,10 @@ class Volley(Struct, gc=False):
         return len(self.slots)
 
     def __getitem__(self, part: slice) -> "Volley":
-        return Volley(self.transfer, self.sender, self.channel, *[each[part] for each in self._columns()])
+        return Volley(self.transfer, self.sender, self.channel, *[each[part] for each in self.columns()])
 
     def only(self, wanted: Sequence[bool]) -> "Volley":
-        kept = [list(compress(each, wanted)) for each in self._columns()]
+        kept = [list(compress(each, wanted)) for each in self.columns()]
         return Volley(self.transfer, self.sender, self.channel, *kept)
 
     def symbols(self) -> tuple[Symbol, ...]:
@@ -40,9 +40,9 @@ class Volley(Struct, gc=False):
 
     def frames(self) -> Iterable[SymbolFrame]:
         envelope = repeat(self.transfer), repeat(self.sender), repeat(self.channel)
-        return map(SymbolFrame, *envelope, *self._columns())
+        return map(SymbolFrame, *envelope, *self.columns())
 
-    def _columns(self) -> tuple[Sequence[Any], ...]:
+    def columns(self) -> tuple[Sequence[Any], ...]:
         return self.slots, self.firsts, self.counts, self.coefficients, self.payloads
 
 

@@ -7,9 +7,9 @@ from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from mwncast_node.protocol.bundles import Bundle, Bundled, bundle
-from mwncast_node.protocol.frames import Datagram, Frame, SealedFrame, pack, parse
-from mwncast_node.protocol.runs import read_sealed, read_symbols
-from mwncast_node.protocol.volley import Heard
+from mwncast_node.protocol.frames import Datagram, SealedFrame, pack, parse
+from mwncast_node.protocol.runs import read_sealed, read_symbols, write_symbols
+from mwncast_node.protocol.volley import Heard, Volley
 
 if TYPE_CHECKING:
     from mwncast_node.protocol.sealing import Seal
@@ -20,11 +20,13 @@ class Wire:
         self._drops = drops
         self.seal = seal
 
-    def write(self, frames: Sequence[Frame]) -> dict[int, list[bytes]]:
+    def write(self, frames: Sequence[Heard]) -> dict[int, list[bytes]]:
         """Datagrams by channel, in order."""
         by_channel: dict[int, list[bytes]] = {}
         for (transfer, channel), run in groupby(frames, attrgetter("transfer", "channel")):
-            datagrams = list(map(pack, run))
+            datagrams: list[bytes] = []
+            for each in run:
+                datagrams += write_symbols(each) if isinstance(each, Volley) else [pack(each)]
             if self.seal:
                 datagrams = self.seal.seal_all(transfer, datagrams)
             by_channel.setdefault(channel, []).extend(datagrams)
