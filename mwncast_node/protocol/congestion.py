@@ -33,6 +33,7 @@ class Sample(NamedTuple):
 class Path:
     def __init__(self, report: Report) -> None:
         self.overruns = report.overruns
+        self.heard_at = -inf
         self.depth = inf
         """Seconds of queueing at which frames were last seen to be dropped."""
         self.usual = (0.0, 0.0)
@@ -48,11 +49,12 @@ class Path:
         self._delays: deque[float] = deque(maxlen=3)
         self._jitter = 0.0
 
-    def follow(self, report: Report) -> bool:
+    def follow(self, report: Report, now: float) -> bool:
         """Take in a report, and say whether the node has heard anything since its last."""
         if self._reports and report.slot <= self._reports[-1].slot:
             return False
         self._reports.append(report)
+        self.heard_at = now
         return True
 
     def queueing(self, sent_at: float, now: float) -> tuple[float, float]:

@@ -18,6 +18,12 @@ QUEUE = 0.025
 """Seconds of queueing at which the rate is cut. At half of it the rate stops rising."""
 QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
 """Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
+FLOOD = 1000
+"""Frames waiting in a socket that need no second report to bear them out: a few times more overflow it."""
+STRIDE = 100e6
+"""The most that a round adds, or a seventh of the rate. Doubling would fill a socket before word came back."""
+GONE = 0.5
+"""Seconds of silence after which a node no longer stops the rate rising."""
 HINT = 0.004
 """Queueing that slows the first rise, and that shows a heavy loss to be a queue's."""
 DRAIN_TIME = 0.25
@@ -68,7 +74,7 @@ class RateControl:
         """`sent_at` is when the report's slot was sent, and `link` is the node's from the source."""
         self._heard_at = now
         path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report))
-        if sent_at is None or not path.follow(report):
+        if sent_at is None or not path.follow(report, now):
             return
         overrun, path.overruns = report.overruns > path.overruns, report.overruns
         newest, queue = path.queueing(sent_at, now)
@@ -76,7 +82,10 @@ class RateControl:
         cause: Cause = "cpu" if report.waited_us / 1e6 > newest / 3 else "link"
         bearable = max(min(QUEUE, path.depth / 2), QUEUED_FRAMES[cause] / max(1.0, pace))
         # The pace means little at a host that was held up for a moment, or if the input sets it.
-        sure = cause == "link" and not self._lacking
+        flooded = cause == "cpu" and newest > bearable and newest * self.rate > FLOOD * self.bits
+        sure = flooded or (cause == "link" and not self._lacking)
+        if flooded:
+            queue, pace = newest, path.host_pace()
         self._confirmed |= report.slot > self._round_slot
         self._crowded |= newest > bearable / 2 or report.backlog > DISK_BUSY
         self._hinted |= newest > HINT
@@ -93,7 +102,7 @@ class RateControl:
         elif queue > bearable and self._trial is None and (informed or (sure and now - self._cut_at > ROUND)):
             borne = pace * self.bits
             draining = borne * max(0.5, 1 - (queue - bearable / 2) / DRAIN_TIME)
-            target = max(self.rate * (0.1 if sure else 0.7), draining)
+            target = max(self.rate * (0.5 if flooded else 0.1 if sure else 0.7), draining)
             self._cut(min(self.rate, target), max(borne, target), Limit(name, cause), now)
         if self._trial is None:
             self._watch_loss(name, report.node, path, link.dispersion, queue, now)
@@ -122,12 +131,17 @@ class RateControl:
             self.limit = Limit(self._source, "link")
             self._ceiling = self.rate = max(FLOOR, self.rate * 0.8, min(self.rate, sent * 1.05))
         elif self.paced and (self.starved or sent > 0.7 * self.rate or self.rate < START):
-            if not (self._crowded or self._trial):
+            if not (self._crowded or self._trial or self._outrunning(interval, now)):
                 self._raise(now)
         elif sent and now - self._cut_at > 1:
             self.limit = Limit(self._source, "input" if self.starved else "cpu")
         self._round_at, self._round_slot, self._lacking = now, self.slot, self.starved
         self._confirmed = self._crowded = self._hinted = self.paced = self.blocked = self.starved = False
+
+    def _outrunning(self, interval: float, now: float) -> bool:
+        """Whether a node is long unheard from. The one that is in trouble is often the one that is late."""
+        patience = max(2.5 * interval, FLOOD * self.bits / self.rate)
+        return any(patience < now - path.heard_at < GONE for path in self._paths.values())
 
     def _raise(self, now: float) -> None:
         if self._ceiling is None:
@@ -139,7 +153,7 @@ class RateControl:
         else:
             self._calm_rounds += 1
             growth = 1 + min(0.2, self._boldness * self._calm_rounds)
-        self.rate = min(MAX_RATE, self.rate * growth)
+        self.rate = min(MAX_RATE, self.rate * growth, self.rate + max(STRIDE, self.rate / 7))
 
     def _cut(self, rate: float, ceiling: float, limit: Limit, now: float, boldness: float = BRISK) -> None:
         self.rate, self._ceiling, self.limit, self._boldness = max(FLOOR, rate), ceiling, limit, boldness

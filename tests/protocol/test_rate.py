@@ -67,10 +67,10 @@ def test_a_fixed_rate_is_kept_and_named():
 
 
 class SlowHost:
-    """Reads `pace` datagrams a second from a socket that holds 140, as 208 KiB does."""
+    """Reads `pace` datagrams a second from a socket with `room` for them. 208 KiB holds 140."""
 
-    def __init__(self, scenario, label, pace):
-        self.network, self.label, self.pace = scenario.network, label, pace
+    def __init__(self, scenario, label, pace, room=140):
+        self.network, self.label, self.pace, self.room = scenario.network, label, pace, room
         self.free_at, self.overrun = 0.0, False
 
     def __call__(self, sender, receiver, channel, batch):
@@ -78,7 +78,7 @@ class SlowHost:
             return [(0, batch)]
         now = self.network.now
         wait = max(0.0, self.free_at - now)
-        kept = batch[: max(0, int(140 - wait * self.pace))]
+        kept = batch[: max(0, int(self.room - wait * self.pace))]
         arrival = Arrival(self.overrun, wait)
         if kept:
             self.free_at, self.overrun = now + wait + len(kept) / self.pace, False
@@ -106,6 +106,17 @@ def test_a_slow_host_is_named_and_not_taken_for_a_lossy_link(rate):
     assert result.nodes["slow"].links["s"].prp > 0.95
     assert result.seconds < 1.6 * result.packets / 4000
     assert bool(scenario.events("overrun")) == bool(rate)
+
+
+def test_the_first_rise_does_not_overflow_the_socket_of_a_host_whose_reports_are_few():
+    scenario, data = Scenario(star(1.0, 0.5)), content(20_000_000)
+    scenario.network.path = SlowHost(scenario, "n2", 20_000, room=3500)
+    scenario.nodes()
+    scenario.source(data, expect=2)
+    result = scenario.run()
+    scenario.assert_exact(data)
+    assert result.limit == Limit("n2", "cpu")
+    assert result.nodes["n2"].overruns == 0
 
 
 def test_a_slow_disk_is_named():
