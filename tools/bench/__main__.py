@@ -30,6 +30,7 @@ def parse() -> argparse.Namespace:
     add("--quick", action="store_true", help="small files, once: only shows that everything runs")
     add("--size", type=float, metavar="MB", help="another size of file")
     add("--json", type=Path, metavar="FILE", help="write every run's figures here")
+    add("--chart", type=Path, metavar="FILE", help="draw the times in this image")
     add("--logs", type=Path, metavar="DIR", help="keep the nodes' output in DIR/RACE/TOOL/RUN/")
     add("--dir", type=Path, default=Path("/dev/shm"), help="where files and copies go (default: /dev/shm)")
     add("--limit", type=float, default=90.0, metavar="SECONDS", help="give a run up after this (default: 90)")
@@ -97,6 +98,11 @@ def main() -> int:
         arguments.json.write_text(json.dumps(results, indent=1) + "\n")
     if results["races"]:
         print(report.figures(results), report.targets(results), sep="\n\n", flush=True)
+        if arguments.chart:
+            # Not before the races: a child's peak memory is counted from this process's.
+            from tools.bench.chart import draw
+
+            draw(results, arguments.chart)
     failed = report.failures(results)
     if CODEC in arguments.races or not (arguments.races or arguments.tool):
         script = Path(__file__).parent.with_name("bench_codec.py")
