@@ -21,7 +21,7 @@ QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
 FLOOD = 1000
 """Frames waiting in a socket that need no second report to bear them out: a few times more overflow it."""
 STRIDE = 100e6
-"""The most that a round adds, or a seventh of the rate. Doubling would fill a socket before word came back."""
+"""The most that a round adds, or a seventh. Doubling would fill a socket before word came back."""
 GONE = 0.5
 """Seconds of silence after which a node no longer stops the rate rising."""
 HINT = 0.004

@@ -18,6 +18,7 @@ from mwncast_node.protocol.frames import PLAN_PART_SIZE, ControlFrame, Frame, Pl
 from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.ports import Kind, Offer
 from mwncast_node.protocol.supply import LiveSupply, PipeSupply
+from mwncast_node.protocol.volley import Heard, scatter
 from mwncast_node.ranges import RangeSet
 from tests.scenario import PAPER, Scenario, content, star
 from tools.fuzz.wild import Choices, bend
@@ -117,8 +118,8 @@ class Ambush:
                 if station.machine.result:
                     break
 
-    def _overhear(self, write: Any, frames: list[Frame]) -> Any:
-        for frame in frames:
+    def _overhear(self, write: Any, frames: list[Heard]) -> Any:
+        for frame in scatter(frames):
             kind = SymbolFrame if isinstance(frame, SymbolFrame) else type(frame.body)
             self.heard.setdefault(kind, deque(maxlen=8)).appendleft(frame)
             self._known += [frame.sender] * (frame.sender not in self._known)
