@@ -65,8 +65,11 @@ class Path:
         self._least[-1] = min(self._least[-1], delay)
         base = min(self._least) + self._jitter
         delays.append(delay)
-        if len(delays) < 3 or _seconds(self._reports[-2], self._reports[-1]) > 0.1:
+        if len(delays) < 3:
             return delay - base, delay - base
+        if _seconds(self._reports[-2], self._reports[-1]) > 0.1:
+            # The next report is too far off to wait for, but this one may show only a busy moment.
+            return delay - base, max(min(delay, delays[1]) - base, (delay - base) / 2)
         # A queue fills and drains along straight lines, so what bends them is jitter.
         self._jitter += (min(MAX_JITTER, abs(delay - 2 * delays[1] + delays[0])) - self._jitter) / 16
         return delay - base, min(delay, delays[1]) - base

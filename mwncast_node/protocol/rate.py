@@ -27,7 +27,7 @@ GONE = 0.5
 HINT = 0.004
 """Queueing that slows the first rise, and that shows a heavy loss to be a queue's."""
 DRAIN_TIME = 0.25
-ROUND = 0.02
+ROUND, LONGEST_ROUND = 0.02, 0.25
 TRIAL = 200
 """Slots that a trial counts over, unless they take longer than TRIAL_TIME."""
 TRIAL_TIME = 0.5
@@ -117,7 +117,7 @@ class RateControl:
     def tick(self, interval: float, now: float) -> None:
         """Once a round, raise the rate if it was used and nobody objected."""
         elapsed = now - self._round_at
-        if elapsed < max(ROUND, min(interval, 0.25)):
+        if elapsed < max(ROUND, min(interval, LONGEST_ROUND)):
             return
         sent = (self.slot - self._round_slot) * self.bits / elapsed
         if self._trial and now > self._trial.until + 3 * interval:
@@ -132,7 +132,7 @@ class RateControl:
             self._ceiling = self.rate = max(FLOOR, self.rate * 0.8, min(self.rate, sent * 1.05))
         elif self.paced and (self.starved or sent > 0.7 * self.rate or self.rate < START):
             if not (self._crowded or self._trial or self._outrunning(interval, now)):
-                self._raise(now)
+                self._raise(interval, now)
         elif sent and now - self._cut_at > 1:
             self.limit = Limit(self._source, "input" if self.starved else "cpu")
         self._round_at, self._round_slot, self._lacking = now, self.slot, self.starved
@@ -143,7 +143,7 @@ class RateControl:
         patience = max(2.5 * interval, FLOOD * self.bits / self.rate)
         return any(patience < now - path.heard_at < GONE for path in self._paths.values())
 
-    def _raise(self, now: float) -> None:
+    def _raise(self, interval: float, now: float) -> None:
         if self._ceiling is None:
             growth = 1.2 if self._hinted else 2.0
         elif self.rate < 0.94 * self._ceiling:
@@ -151,7 +151,8 @@ class RateControl:
         elif self._boldness == GENTLE and now - self._cut_at < REST:
             growth = 1.0
         else:
-            self._calm_rounds += 1
+            # Low rates make reports rare and rounds long, which must not keep the rate low.
+            self._calm_rounds += max(1, round(min(interval, LONGEST_ROUND) / (2 * ROUND)))
             growth = 1 + min(0.2, self._boldness * self._calm_rounds)
         self.rate = min(MAX_RATE, self.rate * growth, self.rate + max(STRIDE, self.rate / 7))
 
