@@ -1,5 +1,6 @@
 """The soak's verdict must be able to go against a node. The run itself is too long for this suite."""
 
+import mmap
 import os
 import random
 import sys
@@ -29,10 +30,12 @@ def test_slow_leaks_are_not():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_usage_sees_what_a_process_takes():
     before = usage(os.getpid())
-    with open(os.devnull):
-        held = b"x" * (64 << 20)
+    size = 64 << 20
+    # A mapping of its own, because the heap may have this much spare from earlier tests.
+    with open(os.devnull), mmap.mmap(-1, size) as held:
+        held[:: mmap.PAGESIZE] = b"x" * (size // mmap.PAGESIZE)
         after = usage(os.getpid())
-    assert after.descriptors > before.descriptors and after.memory - before.memory > len(held) / 2
+    assert after.descriptors > before.descriptors and after.memory - before.memory > size / 2
 
 
 def test_altered_repeated_and_late_datagrams_are_wrong():
