@@ -3,15 +3,16 @@
 import hashlib
 from random import Random
 
+from mwncast_node.emulation.endpoint import EmulatedEndpoint
 from mwncast_node.lab.virtual import VirtualNetwork
-from mwncast_node.net.station import Station
 from mwncast_node.planning.model import Conditions, Topology
-from mwncast_node.protocol.ports import Kind, Offer
-from mwncast_node.protocol.receiver import Receiver
-from mwncast_node.protocol.sealing import Seal
+from mwncast_node.protocol.endpoint import Endpoint
+from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.settings import SendOptions
-from mwncast_node.protocol.source import Source
-from mwncast_node.protocol.supply import FileSupply
+from mwncast_node.protocol.source.machine import Source
+from mwncast_node.protocol.source.send_queue import FileQueue
+from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.protection import PacketProtection
 from mwncast_node.ranges import RangeSet
 
 
@@ -34,7 +35,7 @@ def content(size, seed=0):
     return Random(seed).randbytes(size)
 
 
-class MemoryFeed:
+class MemoryReader:
     def __init__(self, data):
         self.data = data
         self.offer = Offer(Kind.FILES, len(data), 0, len(data), hashlib.sha256(data).digest()[:16], "data")
@@ -64,7 +65,7 @@ class MemoryStore:
         pass
 
 
-class MemoryOutlet:
+class MemorySink:
     framed = False
     backlog = 0
 
@@ -90,9 +91,12 @@ class Scenario:
         self.outlets = {}
 
     def start(self, label, machine, key):
-        seal = Seal(key, self.random.randbytes(12)) if key else None
+        seal = PacketProtection(key, self.random.randbytes(12)) if key else None
         self.machines[label] = machine
-        self.network.add(label, Station(machine, seal, self.emulate, self.seed))
+        endpoint = Endpoint(machine, seal)
+        self.network.add(
+            label, EmulatedEndpoint(endpoint, self.emulate, self.seed) if self.emulate else endpoint
+        )
         return machine
 
     def node(self, name, relay=False, stream=False, label=None, key=..., store=None, **options):
@@ -105,7 +109,7 @@ class Scenario:
             return self.stores[label, offer.identity]
 
         if stream:
-            options["outlet"] = self.outlets[label] = MemoryOutlet(self.network)
+            options["outlet"] = self.outlets[label] = MemorySink(self.network)
         elif store is not False:
             options["store"] = store or open_store
         now = self.network.now
@@ -119,7 +123,7 @@ class Scenario:
 
     def source(self, what, label="s", key=..., timeout=None, first_slot=1, datagram=1472, **options):
         key = self.key if key is ... else key
-        supply = FileSupply(MemoryFeed(what)) if isinstance(what, bytes) else what
+        supply = FileQueue(MemoryReader(what)) if isinstance(what, bytes) else what
         machine = Source(
             self.emulate.source if self.emulate else "s",
             supply,
@@ -146,14 +150,14 @@ class Scenario:
     def run(self, limit=120):
         """Run to the end, which must come. Returns the source's result."""
         self.network.run(self.network.now + limit)
-        assert not self.network.stations, f"still running: {list(self.network.stations)}"
+        assert not self.network.endpoints, f"still running: {list(self.network.endpoints)}"
         return self.machines["s"].result if "s" in self.machines else None
 
     def result(self, label):
         return self.machines[label].result
 
     def copy(self, label, data):
-        store = self.stores[label, MemoryFeed(data).offer.identity]
+        store = self.stores[label, MemoryReader(data).offer.identity]
         return bytes(store.data)
 
     def assert_exact(self, data, labels=None):

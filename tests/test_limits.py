@@ -5,11 +5,15 @@ from pathlib import Path
 
 from mwncast_node import coding, text
 from mwncast_node.lab import simulator
-from mwncast_node.lab.testbed import cast
-from mwncast_node.net import sockets
+from mwncast_node.lab.testbed import nodes
+from mwncast_node.net import channels
 from mwncast_node.planning import cells, model
 from mwncast_node.planning.formats import encoding, layout, toml_form
-from mwncast_node.protocol import assembly, frames, meter, roster, sealing, settings, supply, timetable
+from mwncast_node.protocol import settings
+from mwncast_node.protocol.dataplane import link_stats
+from mwncast_node.protocol.receiver import reassembly
+from mwncast_node.protocol.source import members, send_queue
+from mwncast_node.protocol.wire import frames, protection, schedule
 
 MIB = 1 << 20
 
@@ -28,28 +32,28 @@ def test_each_limit_on_the_page_is_the_codes():
         assert decoder.lost == given_up
 
     assert stated == {
-        "Nodes": roster.MAX_NODES,
+        "Nodes": members.MAX_NODES,
         "Channels": model.MAX_CHANNELS,
         "Relays that pass on one announcement or report": frames.MAX_HOPS,
         "Window, in packets": coding.MAX_WINDOW,
-        f"MTU, from {sockets.MIN_MTU:,}": sockets.MAX_MTU,
+        f"MTU, from {channels.MIN_MTU:,}": channels.MAX_MTU,
         f"Rate on a channel, from {settings.MIN_RATE / 1e3:g} kbit/s, in Gbit/s": settings.MAX_RATE / 1e9,
         "A node's name, in bytes": text.MAX_NODE_NAME_BYTES,
         "Symbol size, in bytes": coding.MAX_PACKET_SIZE,
-        "Slots past the latest announcement": meter.MAX_SLOT_JUMP,
+        "Slots past the latest announcement": link_stats.MAX_SLOT_JUMP,
         "Missing ranges in a report": frames.MAX_RANGES,
         "Links in a report": frames.MAX_LINKS,
         "Relay sets in a plan": model.MAX_SETS,
-        "Nodes in a plan": timetable.MAX_NODES,
+        "Nodes in a plan": schedule.MAX_NODES,
         f"Parts of a plan, of {frames.PLAN_PART_SIZE} bytes each": frames.MAX_PLAN_PARTS,
-        "A plan once inflated, in MiB": timetable.MAX_PLAN_BYTES / MIB,
-        "Data that waits for the disk, in MiB": assembly.DISK_FULL / MIB,
-        "An exact pipe's history at the source, in MiB": supply.HISTORY / MIB,
-        "Datagrams that wait at a live source, in MiB": supply.LIVE_QUEUE / MIB,
-        "Output that waits for a stream's reader, in MiB": assembly.OUTLET_FULL / MIB,
-        "A datagram of a stream, in bytes": assembly.MAX_DATAGRAM,
-        "Keyed frames by which one may be overtaken": sealing.REPLAY_WINDOW - 1,
-        "Keyed senders remembered": sealing.MAX_SENDERS,
+        "A plan once inflated, in MiB": schedule.MAX_PLAN_BYTES / MIB,
+        "Data that waits for the disk, in MiB": reassembly.DISK_FULL / MIB,
+        "An exact pipe's history at the source, in MiB": send_queue.HISTORY / MIB,
+        "Datagrams that wait at a live source, in MiB": send_queue.LIVE_QUEUE / MIB,
+        "Output that waits for a stream's reader, in MiB": reassembly.SINK_FULL / MIB,
+        "A datagram of a stream, in bytes": reassembly.MAX_DATAGRAM,
+        "Keyed frames by which one may be overtaken": protection.REPLAY_WINDOW - 1,
+        "Keyed senders remembered": protection.MAX_SENDERS,
         "Nodes, with the source": model.MAX_NODES,
         "Links listed": model.MAX_LINKS,
         "A table's size, in MiB": encoding.MAX_BYTES / MIB,
@@ -60,6 +64,6 @@ def test_each_limit_on_the_page_is_the_codes():
         "Burst, in slots": toml_form.MAX_BURST,
         "Delay or jitter, in seconds": toml_form.MAX_DELAY,
         "Receivers in `topology random`": cells.MAX_CELL_NODES,
-        "Nodes in the testbed": cast.MAX_NODES,
+        "Nodes in the testbed": nodes.MAX_NODES,
         "Slots in `simulate`": simulator.MAX_SLOTS,
     }

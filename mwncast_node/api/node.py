@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 from mwncast_node.content.keys import KEY_SIZE
 from mwncast_node.defaults import GROUP, PORT
+from mwncast_node.emulation.endpoint import EmulatedEndpoint
 from mwncast_node.errors import InputError
+from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
 from mwncast_node.net.driver import Driver
-from mwncast_node.net.sockets import MAX_MTU, MIN_MTU, Network
-from mwncast_node.net.station import Station
 from mwncast_node.planning.model import Topology
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import Event, Machine
 from mwncast_node.protocol.results import Progress, Result
 from mwncast_node.protocol.settings import MAX_SECONDS, check_name, check_range
@@ -61,12 +62,13 @@ def driver_for(
 ) -> Driver:
     seal = None
     if node.key:
-        from mwncast_node.protocol.sealing import Seal
+        from mwncast_node.protocol.wire.protection import PacketProtection
 
-        seal = Seal(node.key, os.urandom(12))
-    station = Station(machine, seal, node.emulate, node.seed, network.headers)
+        seal = PacketProtection(node.key, os.urandom(12))
+    plain = Endpoint(machine, seal, network.headers)
+    endpoint = EmulatedEndpoint(plain, node.emulate, node.seed) if node.emulate else plain
     machine.events.append(Event("listening", f"{machine.name} is on {network}"))
-    return Driver(station, network, on_event or (lambda event: None), on_progress)
+    return Driver(endpoint, network, on_event or (lambda event: None), on_progress)
 
 
 async def run(driver: Driver, stop: asyncio.Event | None, on_stop: Callable[[], None]) -> Result:

@@ -10,12 +10,12 @@ from pathlib import Path
 from random import SystemRandom
 
 from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
-from mwncast_node.content.store import FileStore, prepare_out
+from mwncast_node.content.receive.store import FileStore, prepare_out
 from mwncast_node.errors import InputError
-from mwncast_node.net.streams import DatagramOutlet, ThreadOutlet, is_stream, write_pipe
-from mwncast_node.protocol.ports import Offer, OpenStore
-from mwncast_node.protocol.receiver import Receiver
+from mwncast_node.net.streams import DatagramSink, ThreadSink, is_stream, write_pipe
+from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.results import ReceiveResult
+from mwncast_node.protocol.storage import Offer, OpenStore
 
 Out = str | os.PathLike[str] | Callable[[bytes], object]
 
@@ -80,11 +80,11 @@ async def _take_part(
 
     with ExitStack() as stack:
         store: OpenStore | None = None
-        outlet: ThreadOutlet | DatagramOutlet | None = None
+        outlet: ThreadSink | DatagramSink | None = None
         if callable(out) or out == "-":
-            outlet = ThreadOutlet(out if callable(out) else partial(write_pipe, 1), wake)
+            outlet = ThreadSink(out if callable(out) else partial(write_pipe, 1), wake)
         elif is_stream(out):
-            outlet = DatagramOutlet(str(out), network)
+            outlet = DatagramSink(str(out), network)
         elif out == "":
             raise InputError("--out is empty")
         elif out is not None:

@@ -9,18 +9,18 @@ from pathlib import Path
 from random import SystemRandom
 
 from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
-from mwncast_node.content.feed import FileFeed
+from mwncast_node.content.send.reader import FileReader
 from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.net.channels import Network
 from mwncast_node.net.driver import Driver
-from mwncast_node.net.sockets import Network
 from mwncast_node.net.streams import is_stream, open_datagrams, read_datagrams, read_pipe
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.machine import Event
-from mwncast_node.protocol.ports import Kind
 from mwncast_node.protocol.results import SendResult
 from mwncast_node.protocol.settings import SendOptions
-from mwncast_node.protocol.source import Source
-from mwncast_node.protocol.supply import FileSupply, LiveSupply, PipeSupply, StreamSupply, Supply
+from mwncast_node.protocol.source.machine import Source
+from mwncast_node.protocol.source.send_queue import FileQueue, LiveQueue, PipeQueue, SendQueue, StreamQueue
+from mwncast_node.protocol.storage import Kind
 
 Place = str | os.PathLike[str]
 Content = Place | Sequence[Place] | AsyncIterable[bytes]
@@ -66,12 +66,12 @@ async def send(
         driver = driver_for(source, node, network, on_event, on_progress)
         source.events += [Event("skipped", warning, "warning") for warning in (feed.warnings if feed else ())]
         pump = None
-        if chunks and isinstance(supply, StreamSupply):
+        if chunks and isinstance(supply, StreamQueue):
             pump = asyncio.create_task(_pump(chunks, supply, driver, node.timeout))
             stack.callback(pump.cancel)
 
         def interrupt() -> None:
-            if pump and isinstance(supply, LiveSupply) and source.progress().phase != "waiting":
+            if pump and isinstance(supply, LiveQueue) and source.progress().phase != "waiting":
                 pump.cancel()
                 supply.close()
             else:
@@ -99,27 +99,27 @@ def _rooted_at(topology: Topology, name: str) -> Topology:
 
 def _open(
     content: Content, options: SendOptions, network: Network, stack: ExitStack
-) -> tuple[Supply, FileFeed | None, AsyncIterable[bytes] | None]:
-    piped = LiveSupply(Kind.PIPE, options.max_delay) if options.max_delay else PipeSupply()
+) -> tuple[SendQueue, FileReader | None, AsyncIterable[bytes] | None]:
+    piped = LiveQueue(Kind.PIPE, options.max_delay) if options.max_delay else PipeQueue()
     if isinstance(content, AsyncIterable):
         return piped, None, content
     places = [content] if isinstance(content, str | os.PathLike) else list(content)
     if not any(map(is_stream, places)):
         if "" in places:
             raise InputError("a path to send is empty")
-        feed = FileFeed([Path(place) for place in places])
+        feed = FileReader([Path(place) for place in places])
         stack.callback(feed.close)
-        return FileSupply(feed), feed, None
+        return FileQueue(feed), feed, None
     if len(places) > 1:
         raise InputError("a stream goes by itself: give either one stream, or files and folders")
     if places[0] == "-":
         return piped, None, read_pipe(0)
     sock = stack.enter_context(open_datagrams(str(places[0]), network))
-    return LiveSupply(Kind.DATAGRAMS, options.max_delay or DATAGRAM_DELAY), None, read_datagrams(sock.dup())
+    return LiveQueue(Kind.DATAGRAMS, options.max_delay or DATAGRAM_DELAY), None, read_datagrams(sock.dup())
 
 
 async def _pump(
-    chunks: AsyncIterable[bytes], supply: StreamSupply, driver: Driver, patience: float | None
+    chunks: AsyncIterable[bytes], supply: StreamQueue, driver: Driver, patience: float | None
 ) -> None:
     loop, turned, source = asyncio.get_running_loop(), asyncio.Event(), aiter(chunks)
     driver.after_turn = turned.set
@@ -144,7 +144,7 @@ async def _pump(
         driver.stop(f"cannot read the input: {error}")
 
 
-def _vouch(feed: FileFeed, result: SendResult) -> None:
+def _vouch(feed: FileReader, result: SendResult) -> None:
     result.files = feed.digests()
     try:
         if result.ok:

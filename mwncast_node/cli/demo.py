@@ -39,7 +39,7 @@ def demo(
     """Send a file through the paper's example on this host, with one channel and then with two."""
     import tempfile
 
-    from mwncast_node.cli.board import Board, tell_troubles
+    from mwncast_node.cli.live_table import Board, tell_troubles
     from mwncast_node.coding import BACKEND
     from mwncast_node.lab.testbed.copies import write_sample
     from mwncast_node.lab.testbed.run import Setup, run_testbed

@@ -28,7 +28,7 @@ def doctor(
 ) -> None:
     """Check this host's interface, multicast, buffers, offload and codec."""
     from mwncast_node import coding
-    from mwncast_node.api.checkup import examine
+    from mwncast_node.api.doctor import examine
     from mwncast_node.api.node import NodeOptions
     from mwncast_node.net.interfaces import interfaces
     from mwncast_node.protocol.settings import check_range

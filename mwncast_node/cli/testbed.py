@@ -90,7 +90,7 @@ def run(
     **flags: Any,
 ) -> None:
     """Send files through a topology, check every copy, and write a report."""
-    from mwncast_node.cli.board import Board, tell_outcome
+    from mwncast_node.cli.live_table import Board, tell_outcome
     from mwncast_node.lab.testbed.containers import DockerEngine
     from mwncast_node.lab.testbed.processes import ProcessEngine
     from mwncast_node.lab.testbed.report import write_report
@@ -160,17 +160,17 @@ def conduct(
     """The service of a Compose file that starts the nodes and checks their copies."""
     import tempfile
 
-    from mwncast_node.cli.board import Board, tell_outcome
-    from mwncast_node.lab.testbed import conductor
+    from mwncast_node.cli.live_table import Board, tell_outcome
+    from mwncast_node.lab.testbed import compose_runner
     from mwncast_node.lab.testbed.report import write_report
     from mwncast_node.lab.testbed.run import run_testbed
     from mwncast_node.lab.testbed.signals import stopping_on_signals
     from mwncast_node.planning.files import parse_topology
 
-    conductor.become_owner()
+    compose_runner.become_owner()
     with (
         stopping_on_signals() as stop,
-        conductor.Switchboard() as switchboard,
+        compose_runner.Switchboard() as switchboard,
         tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
         Board() as board,
     ):
@@ -179,14 +179,14 @@ def conduct(
         switchboard.await_agents(setup.cast.nodes, stop)
         outcome = run_testbed(
             setup,
-            [conductor.what_to_send(send, Path(folder))],
-            conductor.OUT,
-            engine=partial(conductor.ComposeEngine, switchboard=switchboard),
+            [compose_runner.what_to_send(send, Path(folder))],
+            compose_runner.OUT,
+            engine=partial(compose_runner.ComposeEngine, switchboard=switchboard),
             overwrite=overwrite,
             on_update=board.update,
             stop=stop,
         )
-        tell_outcome(outcome, write_report(outcome, conductor.OUT).relative_to("/"), table=True)
+        tell_outcome(outcome, write_report(outcome, compose_runner.OUT).relative_to("/"), table=True)
     if not outcome.ok:
         raise TransferError(outcome.error)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mwncast_node.mixing import GOLDEN
-from mwncast_node.net.links import FRESH_EVERY, Link
+from mwncast_node.emulation.links import FRESH_EVERY, Link
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.schedule import Order, Schedule, weights_of
+from mwncast_node.splitmix import GOLDEN
 
 NOBODY = -1
 

@@ -12,10 +12,10 @@ from mwncast_node.errors import InputError
 from mwncast_node.lab.baselines import simulate_anc, simulate_rlnc
 from mwncast_node.lab.simulator import FRAME_BITS, SLOT_SECONDS, check_run, simulate, unmodelled
 from mwncast_node.lab.tally import Result
-from mwncast_node.mixing import MASK
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.protocol.settings import SendOptions, check_range
+from mwncast_node.splitmix import MASK
 from mwncast_node.text import listing
 
 Scheme = Literal["mwncast", "rlnc", "anc"]

@@ -17,9 +17,9 @@ from mwncast_node.coding.window import Coding, MovingWindow
 from mwncast_node.errors import InputError
 from mwncast_node.lab.radio import NOBODY, Radio, Stretch, draws_of
 from mwncast_node.lab.tally import PACKET_SIZE, Result, Tally, contents, steady_births, sum_up
-from mwncast_node.mixing import splitmix
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.schedule import Order
+from mwncast_node.splitmix import splitmix
 
 MAX_SLOTS = 10**9
 MAX_SPEED_DENOMINATOR = 10**9

@@ -1,4 +1,4 @@
-"""Real stations on a network in virtual time: no sockets, no sleeping, and the same run for the same seed."""
+"""Real endpoints on a network in virtual time: no sockets, no sleeping, and the same run for one seed."""
 
 import heapq
 from collections import Counter
@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import count
 
-from mwncast_node.net.station import Station
+from mwncast_node.emulation.endpoint import EmulatedEndpoint
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import NEVER, Arrival, Event
 
 Flight = tuple[float, list[bytes]]
@@ -22,7 +23,7 @@ TIMER_STEP = 0.0002
 class VirtualNetwork:
     def __init__(self, path: Path | None = None) -> None:
         self.now = 0.0
-        self.stations: dict[str, Station] = {}
+        self.endpoints: dict[str, Endpoint | EmulatedEndpoint] = {}
         self.log: list[tuple[float, str, Event]] = []
         self.sent: Counter[int] = Counter()
         """Bytes by channel, with IPv4 and UDP headers."""
@@ -30,17 +31,17 @@ class VirtualNetwork:
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
         self._timers: dict[str, float] = {}
-        self._members: dict[int, dict[str, Station]] = {}
+        self._members: dict[int, dict[str, Endpoint | EmulatedEndpoint]] = {}
         self._joined: dict[str, tuple[int, ...]] = {}
 
-    def add(self, label: str, station: Station) -> None:
+    def add(self, label: str, endpoint: Endpoint | EmulatedEndpoint) -> None:
         self.remove(label)
-        self.stations[label] = station
+        self.endpoints[label] = endpoint
         self.turn(label)
 
     def remove(self, label: str) -> None:
         """The node vanishes without a word, as in a crash."""
-        self.stations.pop(label, None)
+        self.endpoints.pop(label, None)
         self._timers.pop(label, None)
         for channel in self._joined.pop(label, ()):
             del self._members[channel][label]
@@ -49,7 +50,7 @@ class VirtualNetwork:
         heapq.heappush(self._agenda, (time, next(self._order), action))
 
     def run(self, until: float, done: Callable[[], bool] | None = None) -> None:
-        """Until that time, until `done`, or until every station has finished and nothing is planned."""
+        """Until that time, until `done`, or until every endpoint has finished and nothing is planned."""
         while self._agenda and self._agenda[0][0] <= until:
             if done and done():
                 return
@@ -57,11 +58,11 @@ class VirtualNetwork:
             action()
 
     def turn(self, label: str) -> None:
-        station = self.stations.get(label)
-        if station is None:
+        endpoint = self.endpoints.get(label)
+        if endpoint is None:
             return
-        machine = station.machine
-        outgoing = station.poll(self.now)
+        machine = endpoint.machine
+        outgoing = endpoint.poll(self.now)
         self.log += [(self.now, label, event) for event in machine.events]
         machine.events.clear()
         while machine.jobs:
@@ -71,8 +72,8 @@ class VirtualNetwork:
         if machine.result:
             self.remove(label)
             return
-        self._join(label, station)
-        self._wake(label, station.deadline())
+        self._join(label, endpoint)
+        self._wake(label, endpoint.deadline())
 
     def _wake(self, label: str, deadline: float = 0.0) -> None:
         """As with a real driver, what arrives close together is dealt with in one turn."""
@@ -86,13 +87,13 @@ class VirtualNetwork:
             del self._timers[label]
             self.turn(label)
 
-    def _join(self, label: str, station: Station) -> None:
-        channels = tuple(station.machine.channels())
+    def _join(self, label: str, endpoint: Endpoint | EmulatedEndpoint) -> None:
+        channels = tuple(endpoint.machine.channels())
         if channels != self._joined.get(label):
             for channel in self._joined.get(label, ()):
                 del self._members[channel][label]
             for channel in channels:
-                self._members.setdefault(channel, {})[label] = station
+                self._members.setdefault(channel, {})[label] = endpoint
             self._joined[label] = channels
 
     def _send(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
@@ -101,13 +102,13 @@ class VirtualNetwork:
 
     def _spread(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
         frames = None
-        for label, station in list(self._members.get(channel, {}).items()):
+        for label, endpoint in list(self._members.get(channel, {}).items()):
             if label == sender:
                 continue
-            if self.path is None and station.wire.seal is None:
+            if self.path is None and endpoint.wire.seal is None:
                 # Everyone would parse these alike, and a thousand times is slow.
-                frames = station.wire.read(channel, datagrams) if frames is None else frames
-                station.hear(frames, self.now, Arrival())
+                frames = endpoint.wire.read(channel, datagrams) if frames is None else frames
+                endpoint.hear(frames, self.now, Arrival())
                 self._wake(label)
                 continue
             for delay, batch in (
@@ -116,6 +117,6 @@ class VirtualNetwork:
                 self.at(self.now + delay, partial(self._arrive, label, channel, batch))
 
     def _arrive(self, label: str, channel: int, datagrams: list[bytes]) -> None:
-        if station := self._members.get(channel, {}).get(label):
-            station.receive(channel, datagrams, self.now, Arrival())
+        if endpoint := self._members.get(channel, {}).get(label):
+            endpoint.receive(channel, datagrams, self.now, Arrival())
             self._wake(label)

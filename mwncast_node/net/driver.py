@@ -1,4 +1,4 @@
-"""The asyncio loop around a station: feed it, send what it says, and keep one timer. All roles share it."""
+"""The asyncio loop around an endpoint: feed it, send what it says, and keep one timer. All roles share it."""
 
 import asyncio
 import threading
@@ -7,13 +7,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from mwncast_node.net.offload import OffloadTransport, has_offload
-from mwncast_node.net.sockets import Network, linux_features
-from mwncast_node.net.station import Station
-from mwncast_node.net.transport import PortableTransport
-from mwncast_node.protocol.frames import Datagram
+from mwncast_node.emulation.endpoint import EmulatedEndpoint
+from mwncast_node.net.channels import Network, linux_features
+from mwncast_node.net.transport.offload import OffloadTransport, has_offload
+from mwncast_node.net.transport.portable import PortableTransport
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import NEVER, Arrival, Event, Job
 from mwncast_node.protocol.results import Progress, Result
+from mwncast_node.protocol.wire.frames import Datagram
 
 PROGRESS_EVERY = 0.25
 FAREWELL = 1.0
@@ -32,13 +33,13 @@ def _keep_heap() -> None:
 class Driver:
     def __init__(
         self,
-        station: Station,
+        endpoint: Endpoint | EmulatedEndpoint,
         network: Network,
         on_event: Callable[[Event], None],
         on_progress: Callable[[Progress], None] | None = None,
     ) -> None:
-        self._station = station
-        self._machine = station.machine
+        self._endpoint = endpoint
+        self._machine = endpoint.machine
         self._on_event = on_event
         self._on_progress = on_progress
         self._loop = asyncio.get_running_loop()
@@ -99,7 +100,7 @@ class Driver:
             self._done.set_exception(error)
 
     def _arrive(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
-        self._guarded(self._station.receive, channel, datagrams, self._loop.time(), arrival)
+        self._guarded(self._endpoint.receive, channel, datagrams, self._loop.time(), arrival)
         self.wake()
 
     def _ring(self) -> None:
@@ -112,8 +113,8 @@ class Driver:
 
     def _turn(self) -> None:
         self._woken = False
-        station, machine, now = self._station, self._machine, self._loop.time()
-        outgoing = station.poll(now, self._transport.blocked)
+        endpoint, machine, now = self._endpoint, self._machine, self._loop.time()
+        outgoing = endpoint.poll(now, self._transport.blocked)
         self._transport.listen(machine.channels())
         for channel, datagrams in outgoing.items():
             self._transport.send(channel, datagrams)
@@ -126,11 +127,11 @@ class Driver:
         if self._on_progress and (now >= self._progress_at or machine.result):
             self._progress_at = now + PROGRESS_EVERY
             progress = machine.progress()
-            self._on_progress(replace(progress, dropped=dict(machine.drops), sent_bytes=station.sent_bytes))
+            self._on_progress(replace(progress, dropped=dict(machine.drops), sent_bytes=endpoint.sent_bytes))
         if machine.result:
-            machine.result.sent_bytes = station.sent_bytes
+            machine.result.sent_bytes = endpoint.sent_bytes
             self._done.set_result(machine.result)
-        elif (deadline := station.deadline()) < self._armed:
+        elif (deadline := endpoint.deadline()) < self._armed:
             if self._timer:
                 self._timer.cancel()
             self._armed, self._timer = deadline, self._loop.call_at(deadline, self._ring)

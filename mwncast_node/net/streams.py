@@ -14,9 +14,9 @@ from urllib.parse import urlsplit
 import asyncio_dgram
 
 from mwncast_node.errors import InputError, TransferError
+from mwncast_node.net.channels import Network
 from mwncast_node.net.interfaces import Address
-from mwncast_node.net.sockets import Network
-from mwncast_node.protocol.frames import REPORT_CHANNEL
+from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
 
 READ_SIZE = 1 << 18
 BURST = 64
@@ -96,7 +96,7 @@ async def read_pipe(descriptor: int) -> AsyncIterator[bytes]:
             yield data
 
 
-class ThreadOutlet:
+class ThreadSink:
     """Hands a stream to a function that may block, such as a write to a pipe whose reader has stalled."""
 
     framed = False
@@ -146,7 +146,7 @@ def write_pipe(descriptor: int, data: bytes) -> None:
             select.select([], [descriptor], [])
 
 
-class DatagramOutlet:
+class DatagramSink:
     """Sends each datagram on. The socket is not connected, so a player that is not running is no error."""
 
     framed = True

@@ -13,9 +13,9 @@ from mwncast_node.planning.model import (
     Topology,
     equivalent_capacities,
 )
-from mwncast_node.planning.problem import Problem, Shares, reduce
 from mwncast_node.planning.schedule import WHOLE
-from mwncast_node.planning.small import is_small, solve_small
+from mwncast_node.planning.two_hop.problem import Problem, Shares, reduce
+from mwncast_node.planning.two_hop.small import is_small, solve_small
 
 
 def make_plan(
@@ -43,11 +43,11 @@ def make_plan(
     if planner == "optimal" and is_small(problem, size):
         shares = solve_small(problem, size)
     elif planner == "optimal":
-        from mwncast_node.planning.optimal import solve_optimal
+        from mwncast_node.planning.two_hop.optimal import solve_optimal
 
         shares, upper_bound = solve_optimal(problem, size, deadline)
     else:
-        from mwncast_node.planning.greedy import solve_greedy
+        from mwncast_node.planning.two_hop.greedy import solve_greedy
 
         shares = solve_greedy(problem, size, deadline)
     sets = _relay_sets(topology, problem, shares)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Literal
 
-from mwncast_node.mixing import GOLDEN, MASK, splitmix
+from mwncast_node.splitmix import GOLDEN, MASK, splitmix
 
 Order = Literal["even", "random"]
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from mwncast_node.planning.model import MAX_CHANNELS, Plan, Planner, Topology
 from mwncast_node.planning.planner import make_plan
-from mwncast_node.planning.problem import reduce
+from mwncast_node.planning.two_hop.problem import reduce
 
 Role = Literal["relay", "receiver", "unreachable"]
 

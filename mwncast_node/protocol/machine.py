@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from mwncast_node.protocol.frames import Body, ControlFrame, Frame, Probe
 from mwncast_node.protocol.results import Progress, Result
-from mwncast_node.protocol.volley import Heard
+from mwncast_node.protocol.wire.frames import Body, ControlFrame, Frame, Probe
+from mwncast_node.protocol.wire.symbols import Heard
 
 NEVER = float("inf")
 SILENCE = 10.0
@@ -39,7 +39,7 @@ class Arrival(NamedTuple):
     """Seconds that it waited to be read."""
 
 
-class Voice:
+class ControlFrameBuilder:
     """Puts one node's control frames in their envelopes."""
 
     def __init__(self, transfer: int, node: int, name: str) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from mwncast_node import NodeOptions, coding
-from mwncast_node.api import checkup
+from mwncast_node.api import doctor
 from mwncast_node.coding import check
 from tests.daemons import until
 
@@ -67,7 +67,7 @@ def test_listening_tells_whether_a_source_is_heard(mwncast, daemons, tmp_path, n
 @pytest.fixture
 def isolated(no_codec_check, monkeypatch):
     """Runs shell lines and then the checks on a thread that has a network of its own, with one veth pair."""
-    monkeypatch.setattr(checkup, "TRIAL_SECONDS", 0.5)
+    monkeypatch.setattr(doctor, "TRIAL_SECONDS", 0.5)
     if not shutil.which("ip"):
         pytest.skip("needs the ip program")
 
@@ -76,7 +76,7 @@ def isolated(no_codec_check, monkeypatch):
             if not shutil.which(line.split()[0]):
                 pytest.skip(f"needs {line.split()[0]}")
             subprocess.run(line.split(), check=True, capture_output=True)
-        findings = {finding.check: finding for finding in checkup.examine(NodeOptions(interface="near"))}
+        findings = {finding.check: finding for finding in doctor.examine(NodeOptions(interface="near"))}
         [link] = json.loads(subprocess.check_output(["ip", "-j", "-s", "link", "show", "near"]))
         return findings, link["stats64"]["tx"]["bytes"]
 

@@ -8,7 +8,7 @@ from mwncast_node import coding
 from mwncast_node.coding import check
 from mwncast_node.coding.reference import PRODUCTS, combination
 from mwncast_node.errors import MwncastError
-from mwncast_node.mixing import splitmix
+from mwncast_node.splitmix import splitmix
 
 # Every remainder of the narrow kernels, then either side of each multiple of the wider ones' vectors.
 SIZES = sorted(

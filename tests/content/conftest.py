@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from mwncast_node.content.feed import FileFeed
-from mwncast_node.content.store import FileStore
+from mwncast_node.content.receive.store import FileStore
+from mwncast_node.content.send.reader import FileReader
 from tests.trees import picture
 
 
@@ -29,7 +29,7 @@ class Bench:
                 path.write_bytes(rng.randbytes(what) if isinstance(what, int) else what)
 
     def feed(self):
-        self.opened.append(FileFeed(sorted(self.src.iterdir())))
+        self.opened.append(FileReader(sorted(self.src.iterdir())))
         return self.opened[-1]
 
     def content(self):

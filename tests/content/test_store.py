@@ -6,11 +6,12 @@ from hashlib import sha256
 
 import pytest
 
-from mwncast_node.content import disk, spool
-from mwncast_node.content.intake import MAX_TRIES
-from mwncast_node.content.store import prepare_out
+from mwncast_node.content import disk
+from mwncast_node.content.receive import spool
+from mwncast_node.content.receive.store import prepare_out
+from mwncast_node.content.receive.writer import MAX_TRIES
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.protocol.ports import Kind, Offer
+from mwncast_node.protocol.storage import Kind, Offer
 from tests.trees import AWKWARD
 
 

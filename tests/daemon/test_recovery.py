@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from mwncast_node.protocol.packets import HEADER_SIZE
+from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from tests.daemon.cast import EMULATED, PAPER, exact, holding, paper_node
 
 SIZE = 5_000_000

@@ -11,8 +11,8 @@ from subprocess import PIPE
 
 import pytest
 
-from mwncast_node.protocol.assembly import OUTLET_FULL
-from mwncast_node.protocol.supply import HISTORY
+from mwncast_node.protocol.receiver.reassembly import SINK_FULL
+from mwncast_node.protocol.source.send_queue import HISTORY
 from tests.daemons import PATIENCE, free_port, until
 from tests.example_network import start_nodes, start_source
 from tests.scenario import content
@@ -70,7 +70,7 @@ def test_empty_input_is_an_empty_stream(daemons):
 
 
 def test_a_stalled_reader_holds_the_writer_back_and_then_gets_everything(daemons, pool):
-    data = content(HISTORY + 4 * OUTLET_FULL)
+    data = content(HISTORY + 4 * SINK_FULL)
     receiver = daemons.receiver("r1", out="-", stdout=PIPE)
     source = piping(daemons, "--log-json")
     writing = pool.submit(pour, source, data)
@@ -99,7 +99,7 @@ def test_a_pipe_that_is_cut_short_is_never_a_success(daemons):
 
 
 def test_a_stalled_reader_of_a_live_stream_holds_nobody_back(daemons):
-    receiver, data = daemons.receiver("r1", out="-", stdout=PIPE), content(3 * OUTLET_FULL)
+    receiver, data = daemons.receiver("r1", out="-", stdout=PIPE), content(3 * SINK_FULL)
     source = piping(daemons, "--max-delay", "5s")
     pour(source, data)
     receiver.wait_for("gap in the stream")

@@ -7,12 +7,12 @@ import pytest
 
 from mwncast_node.analysis.exact import exact_loss
 from mwncast_node.analysis.paper import paper_cost, paper_delay
+from mwncast_node.emulation.links import FRESH_EVERY, Link
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.lab import simulator
 from mwncast_node.lab.radio import NOBODY, Radio, passing
 from mwncast_node.lab.simulator import simulate, unmodelled
 from mwncast_node.lab.tally import PACKET_SIZE, Tally, contents, steady_births
-from mwncast_node.net.links import FRESH_EVERY, Link
 from mwncast_node.planning.model import LinkChange
 from mwncast_node.planning.planner import make_plan
 from tests.scenario import PAPER, star, table

@@ -9,11 +9,11 @@ from functools import partial
 import pytest
 
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.net.sockets import Network
+from mwncast_node.net.channels import Network
 from mwncast_node.net.streams import (
     BURST,
-    DatagramOutlet,
-    ThreadOutlet,
+    DatagramSink,
+    ThreadSink,
     open_datagrams,
     read_datagrams,
     read_pipe,
@@ -66,7 +66,7 @@ def test_a_regular_file_serves_as_input(tmp_path, size):
 def test_a_stalled_reader_shows_as_backlog_and_loses_nothing(pipe, blocking):
     (reader, writer), woken, data = pipe, threading.Event(), content(4 << 20)
     os.set_blocking(writer.fileno(), blocking)
-    outlet = ThreadOutlet(partial(write_pipe, writer.fileno()), woken.set)
+    outlet = ThreadSink(partial(write_pipe, writer.fileno()), woken.set)
     outlet.write(data)
     outlet.write(b"end")
     assert outlet.backlog == len(data) + 3
@@ -82,7 +82,7 @@ def test_a_stalled_reader_shows_as_backlog_and_loses_nothing(pipe, blocking):
 def test_a_reader_that_has_gone_is_an_error(pipe):
     (reader, writer), woken = pipe, threading.Event()
     reader.close()
-    outlet = ThreadOutlet(partial(write_pipe, writer.fileno()), woken.set)
+    outlet = ThreadSink(partial(write_pipe, writer.fileno()), woken.set)
     outlet.write(b"x")
     assert woken.wait(PATIENCE)
     with pytest.raises(TransferError, match="its reader has gone"):
@@ -102,7 +102,7 @@ def test_datagrams_keep_their_boundaries_with_urls_as_players_write_them(into, o
 
     async def main():
         heard = read_datagrams(open_datagrams(into.format(port), NETWORK))
-        outlet = DatagramOutlet(out.format(port), NETWORK)
+        outlet = DatagramSink(out.format(port), NETWORK)
         for data in datagrams:
             outlet.write(data)
         assert [await anext(heard) for _ in datagrams] == datagrams
@@ -137,7 +137,7 @@ def test_a_player_that_is_not_running_is_no_error_and_a_failed_send_is_one():
         assert outlet.backlog == 0
 
     async def main():
-        outlet = DatagramOutlet(f"udp://127.0.0.1:{free_port()}", NETWORK)
+        outlet = DatagramSink(f"udp://127.0.0.1:{free_port()}", NETWORK)
         for _ in range(3):
             await drain(outlet, b"to nobody")
         with pytest.raises(TransferError, match="too long"):
@@ -151,7 +151,7 @@ def test_a_player_that_is_not_running_is_no_error_and_a_failed_send_is_one():
 def test_an_outlet_closed_at_any_moment_frees_its_socket(turns):
     async def main():
         before = set(os.listdir("/proc/self/fd"))
-        outlet = DatagramOutlet(f"udp://127.0.0.1:{free_port()}", NETWORK)
+        outlet = DatagramSink(f"udp://127.0.0.1:{free_port()}", NETWORK)
         for turn in range(20):
             if turn == turns:
                 outlet.close()
@@ -161,7 +161,7 @@ def test_an_outlet_closed_at_any_moment_frees_its_socket(turns):
     run(main())
 
 
-@pytest.mark.parametrize("opener", [open_datagrams, DatagramOutlet])
+@pytest.mark.parametrize("opener", [open_datagrams, DatagramSink])
 @pytest.mark.parametrize(
     ("url", "cause"),
     [

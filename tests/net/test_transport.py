@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from mwncast_node.net.offload import OffloadTransport, has_offload
-from mwncast_node.net.sockets import Network
-from mwncast_node.net.transport import PortableTransport
+from mwncast_node.net.channels import Network
+from mwncast_node.net.transport.offload import OffloadTransport, has_offload
+from mwncast_node.net.transport.portable import PortableTransport
 from tests.daemons import PATIENCE
 from tests.scenario import content
 

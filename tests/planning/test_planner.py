@@ -8,12 +8,13 @@ import highspy
 import pytest
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning import optimal, planner
+from mwncast_node.planning import planner
 from mwncast_node.planning.cells import random_cell
 from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.files import load_topology
 from mwncast_node.planning.model import MAX_CHANNELS, Topology, with_reverses
 from mwncast_node.planning.planner import make_plan
+from mwncast_node.planning.two_hop import optimal
 
 PLANNERS = ["optimal", "greedy"]
 

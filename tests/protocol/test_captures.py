@@ -8,18 +8,18 @@ from types import SimpleNamespace
 
 import pytest
 
-from mwncast_node.content.store import FileStore
-from mwncast_node.net.station import Station
+from mwncast_node.content.receive.store import FileStore
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.receiver import Receiver
-from mwncast_node.protocol.sealing import Seal
-from mwncast_node.protocol.wire import Wire
+from mwncast_node.protocol.receiver.machine import Receiver
+from mwncast_node.protocol.wire.codec import FrameCodec
+from mwncast_node.protocol.wire.protection import PacketProtection
 from tests.protocol import fixtures
-from tests.scenario import MemoryOutlet
+from tests.scenario import MemorySink
 
 
 def seal(capture):
-    return capture.key and Seal(capture.key, bytes(12))
+    return capture.key and PacketProtection(capture.key, bytes(12))
 
 
 def cut_to(recorded, parsed):
@@ -32,7 +32,7 @@ def cut_to(recorded, parsed):
 @pytest.mark.parametrize("name", fixtures.NAMES)
 def test_each_frame_is_read_to_the_recorded_values(name):
     capture = fixtures.load(name)
-    wire = Wire(Counter(), seal(capture))
+    wire = FrameCodec(Counter(), seal(capture))
     for heard in capture.heard:
         (frame,) = wire.read(heard.channel, [heard.datagram])
         assert cut_to(heard.frame, fixtures.fields(frame)) == heard.frame
@@ -52,7 +52,7 @@ def test_todays_receiver_gets_the_content_from_a_replay(name, tmp_path):
     capture, ids = fixtures.load(name), Random()
     # A keyed node believes only a source that welcomes its id, so it must draw the one that was recorded.
     ids.randrange = lambda *_: capture.node
-    outlet = MemoryOutlet(SimpleNamespace(now=0))
+    outlet = MemorySink(SimpleNamespace(now=0))
     node = Receiver(
         "r3",
         store=lambda offer: FileStore(tmp_path, offer),
@@ -61,14 +61,14 @@ def test_todays_receiver_gets_the_content_from_a_replay(name, tmp_path):
         now=0.0,
         keyed=bool(capture.key),
     )
-    station = Station(node, seal(capture))
+    endpoint = Endpoint(node, seal(capture))
     for heard in capture.heard:
         if heard.channel in node.channels() and not node.result:
-            station.receive(heard.channel, [heard.datagram], heard.at, Arrival())
-            station.poll(heard.at)
+            endpoint.receive(heard.channel, [heard.datagram], heard.at, Arrival())
+            endpoint.poll(heard.at)
     while not node.result:
         time.sleep(0.002)
-        station.poll(heard.at)
+        endpoint.poll(heard.at)
     assert node.result.ok, node.result.error
 
     files = {str(path.relative_to(tmp_path)): path for path in tmp_path.rglob("*") if path.is_file()}

@@ -8,14 +8,14 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from mwncast_node.protocol.frames import (
+from mwncast_node.protocol.wire.codec import FrameCodec
+from mwncast_node.protocol.wire.frames import (
     SymbolFrame,
     pack,
     parse,
 )
-from mwncast_node.protocol.sealing import Seal
-from mwncast_node.protocol.volley import Volley, scatter
-from mwncast_node.protocol.wire import Wire
+from mwncast_node.protocol.wire.protection import PacketProtection
+from mwncast_node.protocol.wire.symbols import SymbolBatch, scatter
 from mwncast_node.ranges import RangeSet
 from tests.protocol import fixtures
 from tests.scenario import PAPER, MemoryStore, Scenario, content
@@ -46,18 +46,18 @@ def test_junk_and_mutants_are_counted_or_are_frames_that_read_back_the_same():
 @pytest.mark.parametrize("key", [None, bytes(32)], ids=["plain", "keyed"])
 def test_reading_symbols_by_the_column_agrees_with_the_parser_whichever_byte_is_wrong(key):
     run = [heard.datagram for heard in HEARD if heard.channel == 0 and "body" not in heard.frame][:12]
-    run = Seal(key, bytes(12)).seal_all(7, run) if key else run
+    run = PacketProtection(key, bytes(12)).seal_all(7, run) if key else run
 
     def wire(drops):
-        return Wire(drops, key and Seal(key, b"the receiver"))
+        return FrameCodec(drops, key and PacketProtection(key, b"the receiver"))
 
-    assert [type(heard) for heard in wire(Counter()).read(0, run)] == [Volley]
+    assert [type(heard) for heard in wire(Counter()).read(0, run)] == [SymbolBatch]
     for which, at, flip in product((0, 5), range(48), (0x01, 0x10, 0x80)):
         batch, together, apart = list(run), Counter(), Counter()
         batch[which] = batch[which][:at] + bytes([batch[which][at] ^ flip]) + batch[which][at + 1 :]
         frames = parse(batch, apart)
         if key:
-            frames = parse(Seal(key, b"the receiver").open(frames, apart), apart)
+            frames = parse(PacketProtection(key, b"the receiver").open(frames, apart), apart)
         assert scatter(wire(together).read(0, batch)) == [frame for frame in frames if frame.channel == 0]
         assert together.total() == apart.total() + sum(frame.channel != 0 for frame in frames)
 

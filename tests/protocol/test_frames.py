@@ -10,11 +10,14 @@ import msgpack
 import pytest
 from msgspec.structs import replace
 
-from mwncast_node.net.sockets import MIN_MTU
-from mwncast_node.net.station import Station
+from mwncast_node.net.channels import MIN_MTU
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol import roster
-from mwncast_node.protocol.frames import (
+from mwncast_node.protocol.endpoint import Endpoint
+from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.receiver.machine import Receiver
+from mwncast_node.protocol.source import members
+from mwncast_node.protocol.source.send_queue import FileQueue
+from mwncast_node.protocol.wire.frames import (
     MAX_NUMBER,
     REPORT_CHANNEL,
     SEAL_OVERHEAD,
@@ -25,14 +28,11 @@ from mwncast_node.protocol.frames import (
     pack,
     parse,
 )
-from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.receiver import Receiver
-from mwncast_node.protocol.supply import FileSupply
-from mwncast_node.protocol.timetable import join
+from mwncast_node.protocol.wire.schedule import join
 from mwncast_node.ranges import RangeSet
 from tests.protocol import fixtures
 from tests.protocol.independent import BODIES, FIELDS
-from tests.scenario import MemoryFeed, MemoryStore, Scenario, content, star, table
+from tests.scenario import MemoryReader, MemoryStore, Scenario, content, star, table
 
 MAX_CONTROL_SIZE = MIN_MTU - 48 - SEAL_OVERHEAD
 """What the smallest MTU leaves of a sealed IPv6 datagram."""
@@ -71,9 +71,9 @@ def joined(store=MemoryStore, name="r3", relay=False, **announced):
 
 def hear(node, *frames, now=0.0):
     """Returns what the node sends in answer."""
-    station = Station(node)
+    endpoint = Endpoint(node)
     for frame in frames:
-        station.receive(frame.channel, [pack(frame)], now, Arrival())
+        endpoint.receive(frame.channel, [pack(frame)], now, Arrival())
     return node.poll(now)
 
 
@@ -231,7 +231,7 @@ def test_a_node_follows_one_transfer_however_many_are_announced():
 
 
 def test_a_source_turns_away_nodes_past_its_limit_and_says_so(monkeypatch):
-    monkeypatch.setattr(roster, "MAX_NODES", 3)
+    monkeypatch.setattr(members, "MAX_NODES", 3)
     scenario = Scenario(star(1, 1, 1, 1))
     scenario.nodes(timeout=1)
     scenario.source(content(1000), wait=0.3)
@@ -242,7 +242,7 @@ def test_a_source_turns_away_nodes_past_its_limit_and_says_so(monkeypatch):
 
 
 def test_missing_ranges_outside_the_content_ask_for_nothing():
-    supply = FileSupply(MemoryFeed(content(1000)))
+    supply = FileQueue(MemoryReader(content(1000)))
     (report,) = parse([msgpack.packb(SAMPLES["Report"])], Counter())
     supply.request(replace(report.body, missing=((1000, MAX_NUMBER), *[(MAX_NUMBER, MAX_NUMBER)] * 255)))
     assert not supply.ready
@@ -259,10 +259,10 @@ def largest_size(frame):
 
 
 def test_the_fullest_announcement_fits():
-    feed = MemoryFeed(b"x")
+    feed = MemoryReader(b"x")
     feed.offer = replace(feed.offer, size=2**50, manifest=2**27, payload=2**49, label="é" * 500)
     scenario = Scenario(Topology("é" * 64, ("n",), {}))
-    source = scenario.source(FileSupply(feed), first_slot=2**40, rate=400e9)
+    source = scenario.source(FileQueue(feed), first_slot=2**40, rate=400e9)
     source.stop("é" * 500, 0.0)
     for listed in ("welcomed", "confirmed", "called", "dismissed"):
         getattr(source._announcer, listed).add(range(2**31, 2**31 + 100))

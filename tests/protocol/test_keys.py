@@ -5,9 +5,9 @@ from random import Random
 
 import pytest
 
-from mwncast_node.protocol.frames import parse
 from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.sealing import REPLAY_WINDOW, Seal
+from mwncast_node.protocol.wire.frames import parse
+from mwncast_node.protocol.wire.protection import REPLAY_WINDOW, PacketProtection
 from tests.paths import Tap
 from tests.scenario import PAPER, Scenario, content, star
 
@@ -84,7 +84,7 @@ def test_a_recording_of_a_whole_transfer_delivers_nothing():
     scenario.node("r2", timeout=3)
 
     def play(channel, datagram):
-        scenario.network.stations["r2"].receive(channel, [datagram], scenario.network.now, Arrival())
+        scenario.network.endpoints["r2"].receive(channel, [datagram], scenario.network.now, Arrival())
         scenario.network.turn("r2")
 
     for at, (_, channel, datagram) in enumerate(tap.heard):
@@ -101,17 +101,17 @@ def test_recorded_reports_do_not_steer_a_later_source():
     scenario.nodes()
     scenario.source(content(100_000), wait=0.5)
     for _, channel, datagram in tap.heard:
-        scenario.network.stations["s"].receive(channel, [datagram], 0, Arrival())
+        scenario.network.endpoints["s"].receive(channel, [datagram], 0, Arrival())
     assert list(scenario.run().nodes) == ["n1"]
 
 
 def test_a_restarted_process_shares_no_key_with_its_former_self():
-    one, other = (Seal(KEY, bytes([n]) * 12).seal(7, bytes(64)) for n in (1, 2))
+    one, other = (PacketProtection(KEY, bytes([n]) * 12).seal(7, bytes(64)) for n in (1, 2))
     assert one[-80:-16] != other[-80:-16]
 
 
 def test_the_replay_window_takes_each_frame_once_in_any_order():
-    sender, receiver, drops = Seal(KEY, bytes(12)), Seal(KEY, b"r" * 12), Counter()
+    sender, receiver, drops = PacketProtection(KEY, bytes(12)), PacketProtection(KEY, b"r" * 12), Counter()
     frames = parse([sender.seal(7, b"%d" % n) for n in range(REPLAY_WINDOW + 10)], drops)
     shuffled = Random(1).sample(frames[:REPLAY_WINDOW], REPLAY_WINDOW)
     assert len(receiver.open(shuffled + frames, drops)) == len(frames)

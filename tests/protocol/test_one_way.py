@@ -1,6 +1,6 @@
 """With no feedback, the code alone must get the file there."""
 
-from mwncast_node.protocol.frames import REPORT_CHANNEL
+from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
 from tests.paths import Tap, passing
 from tests.scenario import PAPER, Scenario, content, star
 

@@ -87,8 +87,8 @@ class SlowHost:
         return []
 
     def read(self, channel, batch, arrival):
-        if station := self.network.stations.get(self.label):
-            station.receive(channel, batch, self.network.now, arrival)
+        if endpoint := self.network.endpoints.get(self.label):
+            endpoint.receive(channel, batch, self.network.now, arrival)
             self.network.turn(self.label)
 
 

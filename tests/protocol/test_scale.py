@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from mwncast_node.protocol.frames import REPORT_CHANNEL
+from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
 from mwncast_node.ranges import RangeSet
 from tests.scenario import MemoryStore, Scenario, content, star, table
 
@@ -110,7 +110,7 @@ def mix(seed):
         def crash():
             if victim == "s" and any(scenario.result(name) for name in names):
                 return
-            if victim not in scenario.network.stations or scenario.events("received", victim):
+            if victim not in scenario.network.endpoints or scenario.events("received", victim):
                 return
             scenario.network.remove(victim)
             if not back:

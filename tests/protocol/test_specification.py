@@ -14,21 +14,21 @@ import pytest
 
 from mwncast_node.coding import Encoder
 from mwncast_node.coding.window import MovingWindow
-from mwncast_node.net.station import Station
 from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.planning.schedule import Schedule
-from mwncast_node.protocol import frames, timetable
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.packets import cut
-from mwncast_node.protocol.ports import Kind, Offer
-from mwncast_node.protocol.sealing import Seal
 from mwncast_node.protocol.settings import SendOptions
-from mwncast_node.protocol.source import Source
-from mwncast_node.protocol.supply import FileSupply
+from mwncast_node.protocol.source.machine import Source
+from mwncast_node.protocol.source.send_queue import FileQueue
+from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire import frames, schedule
+from mwncast_node.protocol.wire.packets import cut
+from mwncast_node.protocol.wire.protection import PacketProtection
 from tests.protocol import fixtures, independent
 from tests.protocol.independent import FIELDS, SECTIONS
-from tests.scenario import MemoryFeed, content
+from tests.scenario import MemoryReader, content
 
 STRUCTURES = {
     "Symbol": frames.SymbolFrame,
@@ -40,8 +40,8 @@ STRUCTURES = {
     "Report": frames.Report,
     "Probe": frames.Probe,
     "Plan part": frames.PlanPart,
-    "Timetable": timetable.Timetable,
-    "Turn": timetable.Turn,
+    "Timetable": schedule.RelaySchedule,
+    "Turn": schedule.Turn,
 }
 
 
@@ -105,12 +105,12 @@ def test_the_independent_receiver_recovers_each_capture(name):
 def test_the_independent_receiver_gets_a_file_from_the_real_source_with_repairs(key):
     data, draw = content(150_000), Random(1)
     options = SendOptions(expect=1, rate=5e6, window=4, speed=Fraction(3, 4))
-    source = Source("s", FileSupply(MemoryFeed(data)), options, ids=Random(2), now=0.0, keyed=bool(key))
-    station = Station(source, key and Seal(key, b"the source's"))
+    source = Source("s", FileQueue(MemoryReader(data)), options, ids=Random(2), now=0.0, keyed=bool(key))
+    endpoint = Endpoint(source, key and PacketProtection(key, b"the source's"))
     receiver = independent.Receiver(77, "stranger", key)
     for tick in range(5000):
         now = tick * 0.002
-        for channel, datagrams in station.poll(now).items():
+        for channel, datagrams in endpoint.poll(now).items():
             for datagram in datagrams:
                 if draw.random() < 0.7:
                     receiver.hear(channel, datagram)
@@ -119,7 +119,7 @@ def test_the_independent_receiver_gets_a_file_from_the_real_source_with_repairs(
         if source.result:
             break
         if receiver.transfer and tick % 10 == 0:
-            station.receive(16, [receiver.report(now)], now, Arrival())
+            endpoint.receive(16, [receiver.report(now)], now, Arrival())
     assert source.result.ok
     assert source.result.repairs
     assert source.result.nodes["stranger"].links["s"].prp == pytest.approx(0.7, abs=0.1)
@@ -166,15 +166,13 @@ def test_the_examples_of_an_announcement_and_a_report():
 
 def test_the_example_of_a_timetable():
     (shown,) = examples("Schedules")
-    ours = timetable.timetable_of(make_plan(paper_example()), str, 1, "even", 1)
-    assert timetable.join([zlib.compress(shown)]) == ours
+    ours = schedule.schedule_of(make_plan(paper_example()), str, 1, "even", 1)
+    assert schedule.join([zlib.compress(shown)]) == ours
     theirs, slots = independent.timetable(shown), range(1, 13)
     for theirs.order in ("even", "random"):
         turns = [int(cell) for cell in row("Schedules", f"Turn, {theirs.order}")]
-        schedule = Schedule([turn.weight for turn in ours.turns], theirs.order, ours.seed)
-        assert (
-            [independent.turn_at(theirs, slot) for slot in slots] == turns == [*map(schedule.set_at, slots)]
-        )
+        order = Schedule([turn.weight for turn in ours.turns], theirs.order, ours.seed)
+        assert [independent.turn_at(theirs, slot) for slot in slots] == turns == [*map(order.set_at, slots)]
 
 
 def test_the_example_of_sealing():
@@ -183,4 +181,4 @@ def test_the_example_of_sealing():
     assert parsed(probe).body == frames.Probe(0, 16)
     assert independent.derive(key, salt, 0x11223344) == derived
     assert independent.read(sealed, key) == independent.read(probe)
-    assert Seal(key, salt).seal(0x11223344, probe) == sealed
+    assert PacketProtection(key, salt).seal(0x11223344, probe) == sealed

@@ -5,11 +5,12 @@ from fractions import Fraction
 import pytest
 
 from mwncast_node.planning.model import LinkChange
-from mwncast_node.protocol import assembly, supply
-from mwncast_node.protocol.frames import SymbolFrame, parse
-from mwncast_node.protocol.ports import Kind
+from mwncast_node.protocol.receiver import reassembly
 from mwncast_node.protocol.results import Limit
-from mwncast_node.protocol.supply import LiveSupply, PipeSupply
+from mwncast_node.protocol.source import send_queue
+from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
+from mwncast_node.protocol.storage import Kind
+from mwncast_node.protocol.wire.frames import SymbolFrame, parse
 from tests.paths import Tap, passing
 from tests.scenario import PAPER, Scenario, content, star
 
@@ -22,7 +23,7 @@ def numbered(number, size=1316):
 
 def live(scenario, count, every, start=0.5, max_delay=0.5, size=1316, **options):
     """Sends `count` numbered datagrams, and returns when each was written."""
-    stream = LiveSupply(Kind.DATAGRAMS, max_delay)
+    stream = LiveQueue(Kind.DATAGRAMS, max_delay)
     scenario.source(stream, **options)
     times = [start + at * every for at in range(count)]
     for number, time in enumerate(times):
@@ -48,7 +49,7 @@ def pour(scenario, pipe, data, start=0.2):
             pipe.write(piece, scenario.network.now)
         if at + len(piece) == len(data):
             pipe.close()
-        elif "s" in scenario.network.stations:
+        elif "s" in scenario.network.endpoints:
             scenario.network.at(scenario.network.now + 0.02, lambda: more(at + len(piece)))
         scenario.network.turn("s")
 
@@ -57,15 +58,15 @@ def pour(scenario, pipe, data, start=0.2):
 
 @pytest.fixture
 def short_history(monkeypatch):
-    for module in (supply, assembly):
+    for module in (send_queue, reassembly):
         monkeypatch.setattr(module, "HISTORY", 400_000)
-    monkeypatch.setattr(assembly, "OUTLET_FULL", 50_000)
+    monkeypatch.setattr(reassembly, "SINK_FULL", 50_000)
 
 
 @pytest.mark.parametrize("size", [0, 1, 2_000_000])
 @pytest.mark.parametrize("options", [{}, {"window": 4, "speed": Fraction(11, 20)}])
 def test_a_pipe_is_exact(short_history, size, options):
-    scenario, pipe, data = Scenario(PAPER), PipeSupply(), content(size)
+    scenario, pipe, data = Scenario(PAPER), PipeQueue(), content(size)
     scenario.nodes(RELAYS, stream=True)
     scenario.source(pipe, topology=PAPER, rate=50e6, **options)
     pour(scenario, pipe, data)
@@ -79,7 +80,7 @@ def test_a_pipe_is_exact(short_history, size, options):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_bytes_written_just_before_a_pause_come_out_during_it(seed):
-    scenario, pipe = Scenario(PAPER, seed), PipeSupply()
+    scenario, pipe = Scenario(PAPER, seed), PipeQueue()
     scenario.nodes(RELAYS, stream=True)
     scenario.source(pipe, topology=PAPER)
     for second in range(1, 6):
@@ -92,7 +93,7 @@ def test_bytes_written_just_before_a_pause_come_out_during_it(seed):
 
 
 def test_in_a_pause_the_channel_falls_quiet_but_for_announcements():
-    tap, pipe = Tap("n1"), PipeSupply()
+    tap, pipe = Tap("n1"), PipeQueue()
     scenario = Scenario(star(0.7), path=tap)
     scenario.nodes(stream=True)
     scenario.source(pipe, expect=1)
@@ -107,7 +108,7 @@ def test_in_a_pause_the_channel_falls_quiet_but_for_announcements():
 
 
 def test_a_stalled_reader_holds_a_pipe_back_in_bounded_memory(short_history):
-    scenario, pipe, data = Scenario(star(0.9)), PipeSupply(), content(2_000_000)
+    scenario, pipe, data = Scenario(star(0.9)), PipeQueue(), content(2_000_000)
     scenario.nodes(stream=True)
     source = scenario.source(pipe, expect=1, rate=50e6)
     pour(scenario, pipe, data)
@@ -122,7 +123,7 @@ def test_a_stalled_reader_holds_a_pipe_back_in_bounded_memory(short_history):
 
 
 def test_a_node_that_joins_a_pipe_too_late_fails_and_writes_nothing(short_history):
-    scenario, pipe, data = Scenario(star(0.9, 0.9)), PipeSupply(), content(3_000_000)
+    scenario, pipe, data = Scenario(star(0.9, 0.9)), PipeQueue(), content(3_000_000)
     scenario.node("n1", stream=True)
     scenario.source(pipe, expect=1, rate=20e6)
     pour(scenario, pipe, data)
@@ -134,7 +135,7 @@ def test_a_node_that_joins_a_pipe_too_late_fails_and_writes_nothing(short_histor
 
 
 def test_a_one_way_pipe_fails_at_a_hole_and_writes_nothing_past_it():
-    scenario, pipe, data = Scenario(star(0.95)), PipeSupply(), content(1_000_000)
+    scenario, pipe, data = Scenario(star(0.95)), PipeQueue(), content(1_000_000)
     scenario.network.path = passing(lambda *_: not 0.5 < scenario.network.now < 0.9)
     scenario.nodes(stream=True)
     scenario.source(pipe, feedback=False, rate=10e6)
@@ -239,7 +240,7 @@ def test_a_live_stream_follows_a_link_that_gets_worse():
 def test_a_stream_for_a_folder_is_refused():
     scenario = Scenario(star(1.0))
     scenario.nodes()
-    scenario.source(pipe := PipeSupply(), expect=1)
+    scenario.source(pipe := PipeQueue(), expect=1)
     scenario.feed(pipe, 0.5)
     assert "--out must be -" in scenario.run().error
     assert scenario.result("n1").refused

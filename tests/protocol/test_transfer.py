@@ -7,9 +7,9 @@ import pytest
 
 from mwncast_node.planning.files import load_topology
 from mwncast_node.planning.planner import make_plan
-from mwncast_node.protocol.frames import REPORT_CHANNEL, SYMBOL_OVERHEAD
 from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.packets import HEADER_SIZE
+from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, SYMBOL_OVERHEAD
+from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from tests.paths import Tap, passing, thinning
 from tests.scenario import PAPER, PAPER_LINKS, Scenario, content, star, table
 
@@ -160,7 +160,7 @@ def test_frames_of_an_earlier_transfer_are_foreign():
     scenario.nodes()
     scenario.source(data, expect=1, rate=2e6)
     old = [datagram for _, _, datagram in tap.heard]
-    scenario.network.at(0.2, lambda: scenario.network.stations["n1"].receive(0, old, 0.2, Arrival()))
+    scenario.network.at(0.2, lambda: scenario.network.endpoints["n1"].receive(0, old, 0.2, Arrival()))
     assert scenario.run().ok
     scenario.assert_exact(data)
     assert scenario.result("n1").dropped["foreign"] > 50

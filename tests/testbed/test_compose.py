@@ -13,10 +13,10 @@ import pytest
 import yaml
 
 from mwncast_node.cli.main import run
-from mwncast_node.lab.testbed import agent, conductor
-from mwncast_node.lab.testbed.cast import arguments
+from mwncast_node.lab.testbed import agent, compose_runner
 from mwncast_node.lab.testbed.compose import compose_file
 from mwncast_node.lab.testbed.copies import sha256
+from mwncast_node.lab.testbed.nodes import arguments
 from mwncast_node.lab.testbed.run import Setup, run_testbed
 from mwncast_node.planning.files import parse_topology
 from mwncast_node.protocol.settings import SendOptions
@@ -82,10 +82,10 @@ def test_the_conductor_runs_nodes_through_their_agents(tmp_path, payload, daemon
             command = arguments(node, shared / "tables", copy, (), [*daemons.flags, *flags])
             agents.append(pool.submit(agent.serve, node.label, command, stop, shared))
         try:
-            with conductor.Switchboard(shared) as switchboard:
+            with compose_runner.Switchboard(shared) as switchboard:
                 switchboard.await_agents(setup.cast.nodes, stop)
                 lines = [line.fileno() for line in switchboard.lines.values()]
-                engine = partial(conductor.ComposeEngine, switchboard=switchboard)
+                engine = partial(compose_runner.ComposeEngine, switchboard=switchboard)
                 outcome = run_testbed(setup, [payload], tmp_path / "out", engine=engine)
             assert not any(each.done() for each in agents)
             # As the end of the conductor's process would.

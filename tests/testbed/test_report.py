@@ -7,9 +7,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from mwncast_node.lab.testbed.cast import folder_name
 from mwncast_node.lab.testbed.charts import Scale
 from mwncast_node.lab.testbed.copies import sha256
+from mwncast_node.lab.testbed.nodes import folder_name
 from mwncast_node.planning.files import save_topology
 from mwncast_node.text import printable
 from tests.daemons import Daemons

@@ -3,10 +3,10 @@
 import zlib
 from collections import Counter
 
-from mwncast_node.protocol import timetable
-from mwncast_node.protocol.frames import PlanPart, SealedFrame, pack, parse
-from mwncast_node.protocol.sealing import Seal
-from mwncast_node.protocol.wire import Wire
+from mwncast_node.protocol.wire import schedule
+from mwncast_node.protocol.wire.codec import FrameCodec
+from mwncast_node.protocol.wire.frames import PlanPart, SealedFrame, pack, parse
+from mwncast_node.protocol.wire.protection import PacketProtection
 from tools.fuzz.machines import Ambush
 from tools.fuzz.wild import Choices
 
@@ -19,7 +19,7 @@ def seeds() -> list[bytes]:
     ambush = Ambush(Choices(b""))
     ambush.wait(1)
     frames = [frame for heard in ambush.heard.values() for frame in heard]
-    stranger = Seal(bytes(range(32)), bytes(12))
+    stranger = PacketProtection(bytes(range(32)), bytes(12))
     plans = [zlib.decompress(frame.body.data) for frame in ambush.heard[PlanPart]]
     return [*map(pack, frames), *(stranger.seal(1, pack(frame)[:40]) for frame in frames), *plans]
 
@@ -35,12 +35,12 @@ def run(data: bytes) -> None:
     assert parse([b"\x90", memoryview(data), data[:-1]], drops)[: len(frames)] == frames
 
     channel = getattr(frames[0], "channel", 0) if frames else 0
-    sealed = Seal(KEY, bytes(12)).seal(1, data)
-    keyed = Wire(drops, Seal(KEY, b"other sender"))
+    sealed = PacketProtection(KEY, bytes(12)).seal(1, data)
+    keyed = FrameCodec(drops, PacketProtection(KEY, b"other sender"))
     assert keyed.read(channel, [data]) == []
-    assert keyed.read(channel, [sealed, sealed]) == Wire(drops).read(channel, [data])
+    assert keyed.read(channel, [sealed, sealed]) == FrameCodec(drops).read(channel, [data])
 
     for plan in (data, zlib.compress(data, 0)[:-4]):
-        rota = timetable.Rota(1, "r1")
+        rota = schedule.LocalSchedule(1, "r1")
         if rota.hear(PlanPart(1, 0, 1, 0, 1, plan)):
             assert all(rota.at(rota.start + slot).channel < rota.channels for slot in range(8))

@@ -13,12 +13,12 @@ from typing import Any
 import msgpack
 import msgspec
 
-from mwncast_node.protocol import timetable
-from mwncast_node.protocol.frames import PLAN_PART_SIZE, ControlFrame, Frame, PlanPart, SymbolFrame
 from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.ports import Kind, Offer
-from mwncast_node.protocol.supply import LiveSupply, PipeSupply
-from mwncast_node.protocol.volley import Heard, scatter
+from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
+from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire import schedule
+from mwncast_node.protocol.wire.frames import PLAN_PART_SIZE, ControlFrame, Frame, PlanPart, SymbolFrame
+from mwncast_node.protocol.wire.symbols import Heard, scatter
 from mwncast_node.ranges import RangeSet
 from tests.scenario import PAPER, Scenario, content, star
 from tools.fuzz.wild import Choices, bend
@@ -73,7 +73,7 @@ class Ambush:
         supply: Any = DATA
         if stream:
             kind = Kind.DATAGRAMS if what == "datagrams" else Kind.PIPE
-            supply = PipeSupply() if what == "pipe" else LiveSupply(kind, 0.2)
+            supply = PipeQueue() if what == "pipe" else LiveQueue(kind, 0.2)
             for at in range(10):
                 scenario.feed(supply, 0.05 * at, DATA[3000 * at : 3000 * (at + 1)])
             scenario.feed(supply, 0.6)
@@ -85,13 +85,13 @@ class Ambush:
         self.source = scenario.source(
             supply, timeout=TIMEOUT, coding=("dense", "systematic")[coding], **options
         )
-        for station in scenario.network.stations.values():
-            station.wire.write = partial(self._overhear, station.wire.write)
+        for endpoint in scenario.network.endpoints.values():
+            endpoint.wire.write = partial(self._overhear, endpoint.wire.write)
 
     @property
     def running(self) -> bool:
         network = self.scenario.network
-        return bool(network.stations) and network.sent.total() < BUDGET
+        return bool(network.endpoints) and network.sent.total() < BUDGET
 
     def wait(self, seconds: float) -> None:
         network = self.scenario.network
@@ -108,14 +108,14 @@ class Ambush:
         frame = choices.pick(self.heard[choices.pick(list(self.heard))])
         datagrams = [msgpack.packb(row) for row in self._forge(frame)]
         spared, arrival = choices.below(16), Arrival(overrun=choices.below(8) == 7)
-        for at, (label, station) in enumerate(list(network.stations.items())):
-            for channel in () if spared >> at & 1 else station.machine.channels():
+        for at, (label, endpoint) in enumerate(list(network.endpoints.items())):
+            for channel in () if spared >> at & 1 else endpoint.machine.channels():
                 # Past the emulator, which would only drop some.
-                if frames := station.wire.read(channel, datagrams):
-                    station.machine.receive(frames, network.now, arrival)
+                if frames := endpoint.wire.read(channel, datagrams):
+                    endpoint.machine.receive(frames, network.now, arrival)
                     network.turn(label)
-                    station.machine.progress()
-                if station.machine.result:
+                    endpoint.machine.progress()
+                if endpoint.machine.result:
                     break
 
     def _overhear(self, write: Any, frames: list[Heard]) -> Any:
@@ -132,7 +132,7 @@ class Ambush:
             body, ahead = frame.body, choices.pick((1, 1, 0, 1000))
             if hasattr(body, "number"):
                 body = msgspec.structs.replace(body, number=body.number + ahead)
-            if isinstance(body, PlanPart) and ahead and (plan := timetable.join([body.data])):
+            if isinstance(body, PlanPart) and ahead and (plan := schedule.join([body.data])):
                 data = zlib.compress(msgpack.packb(bend(plan, choices, known)))[:PLAN_PART_SIZE]
                 body = msgspec.structs.replace(body, epoch=body.epoch + ahead, data=data)
             frame = msgspec.structs.replace(frame, serial=frame.serial + ahead, body=body)
@@ -154,5 +154,5 @@ def run(data: bytes) -> None:
     while choices.left and ambush.running:
         ambush.strike()
     ambush.wait(ENDS_WITHIN if to_the_end else 0.05)
-    assert not (to_the_end and ambush.running), f"never ended: {list(ambush.scenario.network.stations)}"
+    assert not (to_the_end and ambush.running), f"never ended: {list(ambush.scenario.network.endpoints)}"
     ambush.source.measured()

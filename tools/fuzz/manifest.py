@@ -10,16 +10,16 @@ import zlib
 from hashlib import sha256
 from pathlib import Path
 
-from mwncast_node.content.intake import Intake
 from mwncast_node.content.manifest import Entry, Manifest, Type, decode
+from mwncast_node.content.receive.writer import SymbolDecoder
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.ports import Kind, Offer
+from mwncast_node.protocol.storage import Kind, Offer
 
 MAX_LENGTH = 4096
 MOST_LANDED = 4096
 """Larger payloads are only parsed."""
 MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-"""Landing syncs, which on a disk would take all of the fuzzer's time."""
+"""Placing files syncs, which on a disk would take all of the fuzzer's time."""
 
 
 def seeds() -> list[bytes]:
@@ -59,7 +59,7 @@ def offered(data: bytes) -> tuple[bytes, Offer]:
 def land(head: bytes, offer: Offer, manifest: Manifest, out: Path) -> None:
     contents = {file.path: file.path[-1:] * file.size for file in manifest.files}
     digests = b"".join(sha256(data).digest() for data in contents.values())
-    intake = Intake(out, offer, overwrite=False, tell=lambda *_: None, pause=lambda: None)
+    intake = SymbolDecoder(out, offer, overwrite=False, tell=lambda *_: None, pause=lambda: None)
     try:
         intake.write(0, head + b"".join(contents.values()) + digests)
         intake.work()

@@ -11,7 +11,7 @@ from mwncast_node.coding.portable.arguments import (
 )
 from mwncast_node.coding.portable.field import combine
 from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_WINDOW, Buffer
-from mwncast_node.mixing import splitmix
+from mwncast_node.splitmix import splitmix
 
 
 def coefficients(seed: int, count: int) -> bytes:

@@ -12,8 +12,8 @@ from mwncast_node.lab.reproduction.experiments import Experiments, Scale, experi
 from mwncast_node.lab.reproduction.figures import draw
 from mwncast_node.lab.reproduction.points import Point, Setup, measure
 from mwncast_node.lab.sweep import sweep
-from mwncast_node.mixing import MASK
 from mwncast_node.protocol.settings import check_range
+from mwncast_node.splitmix import MASK
 
 MIN_SLOTS = 200
 MAX_SLOTS = 10_000_000

@@ -8,9 +8,9 @@ from typing import Any
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from mwncast_node.lab.testbed import conductor
-from mwncast_node.lab.testbed.cast import CONDUCTOR, arguments
+from mwncast_node.lab.testbed import compose_runner
 from mwncast_node.lab.testbed.containers import DATA, IMAGE, NETWORK_FLAGS, subnet_for
+from mwncast_node.lab.testbed.nodes import CONDUCTOR, arguments
 from mwncast_node.lab.testbed.run import Setup
 from mwncast_node.planning.files import save_topology
 from mwncast_node.planning.model import Topology
@@ -25,7 +25,9 @@ def compose_file(setup: Setup) -> str:
     services = {}
     for node in cast.nodes:
         flags = [*NETWORK_FLAGS, *(source_flags if node is cast.source else listener_flags)]
-        services[node.label] = arguments(node, conductor.TABLES, conductor.COPIES / node.label, (), flags)
+        services[node.label] = arguments(
+            node, compose_runner.TABLES, compose_runner.COPIES / node.label, (), flags
+        )
     switches = {"--all-relays": setup.all_relays, "--measure": setup.measure}
     text = _as_text(cast.topology)
     environment = Environment(
@@ -39,7 +41,7 @@ def compose_file(setup: Setup) -> str:
         image=IMAGE,
         data=DATA,
         subnet=subnet_for(text),
-        conductor=conductor,
+        conductor=compose_runner,
         conductor_service=CONDUCTOR,
         services=services,
         flags=[*setup.source_flags, f"--seed={setup.seed}", *(flag for flag, on in switches.items() if on)],

@@ -23,8 +23,8 @@ from typing import IO
 import mwncast_node
 from mwncast_node.content.manifest import Type
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.cast import Node, arguments
 from mwncast_node.lab.testbed.engine import Stage
+from mwncast_node.lab.testbed.nodes import Node, arguments
 
 IMAGE = "mwncast"
 NETWORK_FLAGS = ("--interface=eth0", "--group=ff15::7700")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mwncast_node.content.manifest import STATE_FOLDER, Type
-from mwncast_node.content.scan import Scan
+from mwncast_node.content.send.scan import Scan
 from mwncast_node.errors import InputError
 from mwncast_node.text import listing
 

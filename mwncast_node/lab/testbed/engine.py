@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import IO, Protocol
 
 from mwncast_node.errors import TransferError
-from mwncast_node.lab.testbed.cast import Cast, Node
 from mwncast_node.lab.testbed.copies import Original
+from mwncast_node.lab.testbed.nodes import Cast, Node
 
 
 class InterruptedRunError(TransferError):

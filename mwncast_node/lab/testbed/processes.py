@@ -12,8 +12,8 @@ from subprocess import DEVNULL, Popen
 from typing import IO
 
 from mwncast_node.lab.testbed import MWNCAST
-from mwncast_node.lab.testbed.cast import Node, arguments
 from mwncast_node.lab.testbed.engine import Stage
+from mwncast_node.lab.testbed.nodes import Node, arguments
 
 # Any other MWNCAST_ variable is a flag's, and one meant for a real network would send a node onto it.
 INHERITED = ("MWNCAST_BACKEND", "MWNCAST_KERNEL", "MWNCAST_PORTABLE")

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from mwncast_node import __version__
 from mwncast_node.errors import TransferError
 from mwncast_node.lab.testbed import charts
-from mwncast_node.lab.testbed.cast import REPORT_HTML, REPORT_JSON
+from mwncast_node.lab.testbed.nodes import REPORT_HTML, REPORT_JSON
 from mwncast_node.lab.testbed.outcome import Outcome
 from mwncast_node.text import printable, si
 

@@ -11,13 +11,13 @@ from functools import cached_property
 from pathlib import Path
 
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.cast import LOGS, REPORT_HTML, REPORT_JSON, TOLD, Cast
 from mwncast_node.lab.testbed.copies import Original
 from mwncast_node.lab.testbed.engine import Engine, Stage
-from mwncast_node.lab.testbed.judging import judge
+from mwncast_node.lab.testbed.nodes import LOGS, REPORT_HTML, REPORT_JSON, TOLD, Cast
 from mwncast_node.lab.testbed.outcome import Outcome
 from mwncast_node.lab.testbed.processes import ProcessEngine
 from mwncast_node.lab.testbed.supervisor import OnUpdate, Supervisor
+from mwncast_node.lab.testbed.verdict import judge
 from mwncast_node.planning.files import save_topology
 from mwncast_node.protocol.settings import SendOptions
 

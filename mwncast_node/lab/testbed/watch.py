@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mwncast_node.lab.testbed.cast import Node
+from mwncast_node.lab.testbed.nodes import Node
 
 TAIL = 12
 

@@ -1,0 +1,212 @@
+"""What `mwncast doctor` finds out about this host, through the sockets and the codec that a node uses."""
+
+import asyncio
+import os
+import socket
+import struct
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from mwncast_node import coding
+from mwncast_node.api.node import NodeOptions
+from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network, linux_features
+from mwncast_node.net.interfaces import ETHERNET_MTU, Interface, find_interface
+from mwncast_node.net.transport.offload import OffloadTransport, has_offload
+from mwncast_node.net.transport.portable import PortableTransport
+from mwncast_node.protocol.machine import Arrival, Event
+from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Datagram, SealedFrame, parse
+from mwncast_node.text import listing, si
+
+TRIAL_DATAGRAMS = 8
+TRIAL_SECONDS = 2.0
+MAX_SOURCES = 64
+
+_SIOCGIFFLAGS = 0x8913
+_IFF_UP = 0x1
+_IFF_RUNNING = 0x40
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: Literal["ok", "warning", "failed"]
+    """With a warning transfers work, but slower than they could."""
+    message: str
+    advice: str | None = None
+
+
+def examine(node: NodeOptions, listen: float | None = None) -> Iterator[Finding]:
+    """Raises InputError for a mistake in the options. Trouble with the host is a finding."""
+    interface = find_interface(node.interface, 6 if ":" in node.group else 4)
+    # With TTL 0 the trial passes this host's routing and firewall, and disturbs no other.
+    network = replace(node, ttl=0).network() if interface.mtu >= MIN_MTU else None
+    yield _link(interface)
+    yield _mtu(interface)
+    if network:
+        yield from _sockets(network, listen)
+    yield _codec()
+
+
+def _link(interface: Interface) -> Finding:
+    """The trial cannot show a pulled cable, since it never leaves the host."""
+    flags = _IFF_UP | _IFF_RUNNING
+    if sys.platform == "linux":
+        import fcntl
+
+        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            request = struct.pack("40s", interface.name.encode())
+            [flags] = struct.unpack_from("16xH", fcntl.ioctl(probe, _SIOCGIFFLAGS, request))
+    if not flags & _IFF_UP:
+        return Finding("interface", "failed", f"{interface} is down", f"ip link set {interface.name} up")
+    if not flags & _IFF_RUNNING:
+        advice = "check the cable, or the Wi-Fi association"
+        return Finding("interface", "failed", f"{interface} has no carrier", advice)
+    reach = ": reaches this host only, so give --interface to check a network" if interface.loopback else ""
+    return Finding("interface", "ok", f"{interface}{reach}")
+
+
+def _mtu(interface: Interface) -> Finding:
+    mtu = interface.mtu
+    if mtu < MIN_MTU:
+        advice = f"raise it to {MIN_MTU} or more: ip link set {interface.name} mtu {ETHERNET_MTU}"
+        return Finding("mtu", "failed", f"{mtu} bytes is too small for mwncast's frames", advice)
+    if mtu < ETHERNET_MTU:
+        advice = f"give --mtu {mtu} to a source on another host, or its frames will be fragmented or lost"
+        return Finding("mtu", "warning", f"{mtu} bytes, which is less than Ethernet's", advice)
+    spare = f"; a source uses {ETHERNET_MTU} unless --mtu allows up to {min(mtu, MAX_MTU)}"
+    return Finding("mtu", "ok", f"{mtu} bytes{spare if mtu > ETHERNET_MTU else ''}")
+
+
+@dataclass
+class _Trial:
+    """Datagrams sent to the group, and all that was heard there meanwhile."""
+
+    awaited: set[bytes]
+    back: asyncio.Event = field(default_factory=asyncio.Event)
+    troubles: list[Event] = field(default_factory=list)
+    sources: set[str] = field(default_factory=set)
+    drops: Counter[str] = field(default_factory=Counter)
+
+    def hear(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
+        self.awaited.difference_update(map(bytes, datagrams))
+        if not self.awaited:
+            self.back.set()
+        for frame in parse(datagrams, self.drops) if len(self.sources) < MAX_SOURCES else ():
+            if isinstance(frame, SealedFrame):
+                self.sources.add("a source with a key")
+            elif isinstance(frame, ControlFrame) and isinstance(frame.body, Announce):
+                self.sources.add(f"{frame.body.source} offering {frame.body.offer.label}")
+
+
+async def _try(network: Network, offload: bool, listen: float) -> _Trial:
+    # 0xC1 is no msgpack, so a node on this host drops these at their first byte.
+    size = network.mtu - network.headers
+    trial = _Trial({b"\xc1" + os.urandom(size - 1) for _ in range(TRIAL_DATAGRAMS)})
+    kind = OffloadTransport if offload else PortableTransport
+    transport = kind(network, trial.hear, trial.troubles.append)
+    try:
+        transport.listen([0])
+        transport.send(0, list(trial.awaited))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(trial.back.wait(), TRIAL_SECONDS)
+        await asyncio.sleep(listen)
+    finally:
+        await transport.close()
+    return trial
+
+
+def _sockets(network: Network, listen: float | None) -> Iterator[Finding]:
+    offload = linux_features() and has_offload(network.family)
+    try:
+        trial = asyncio.run(_try(network, offload, listen or 0))
+    except InputError as error:
+        message, _, advice = str(error).rpartition("; ")
+        yield Finding("multicast", "failed", message or advice, advice)
+        return
+    yield _multicast(network, trial)
+    if listen:
+        yield _sources(trial, listen)
+    yield _buffer(network)
+    yield _offload(network, offload, trial)
+
+
+def _multicast(network: Network, trial: _Trial) -> Finding:
+    back = TRIAL_DATAGRAMS - len(trial.awaited)
+    message = (
+        f"{back} of {TRIAL_DATAGRAMS} full-size datagrams to group {network.group}, port {network.port} "
+        "came back within this host"
+    )
+    if not trial.awaited:
+        return Finding("multicast", "ok", message)
+    errors = "".join(f"; {event.message}" for event in trial.troubles if event.kind == "socket")
+    advice = f"let UDP port {network.port} through this host's firewall, both in and out"
+    return Finding("multicast", "failed", message + errors, advice)
+
+
+def _sources(trial: _Trial, seconds: float) -> Finding:
+    if trial.sources:
+        return Finding("sources", "ok", f"heard {listing(sorted(trial.sources))}")
+    if trial.drops["other_version"]:
+        return Finding("sources", "failed", "heard only a newer version", "upgrade mwncast on this host")
+    advice = (
+        "start a source with the same --group and --port, and an --interface on this network. If one is "
+        "running: raise its --ttl to cross routers; let IGMP through firewalls; give a switch that snoops "
+        "IGMP a querier; turn off client isolation on Wi-Fi"
+    )
+    return Finding("sources", "failed", f"none was heard in {seconds:g} s", advice)
+
+
+def _buffer(network: Network) -> Finding:
+    with network.listener(0) as sock:
+        granted = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    linux, asked = sys.platform == "linux", network.receive_buffer
+    # Linux reports twice what it granted, to allow for its own bookkeeping.
+    granted //= 2 if linux else 1
+    if granted >= asked:
+        return Finding("buffer", "ok", f"a socket gets the {si(asked, 'B')} that a node asks for")
+    return Finding(
+        "buffer",
+        "warning",
+        f"a socket gets {si(granted, 'B')} of the {si(asked, 'B')} asked for, so it overflows sooner",
+        f"as root, on the host if this is a container: sysctl -w net.core.rmem_max={asked}"
+        if linux
+        else "raise the system's limit on socket buffers",
+    )
+
+
+def _offload(network: Network, offload: bool, trial: _Trial) -> Finding:
+    if not offload:
+        advice = "it needs Linux 5.0 or later"
+        if sys.platform == "linux" and not linux_features():
+            advice = "unset MWNCAST_PORTABLE"
+        return Finding("offload", "warning", "not in use, so each datagram costs a system call", advice)
+    if refusals := [event.message for event in trial.troubles if event.kind == "offload"]:
+        advice = f"turn on transmit checksums, if it has them: ethtool -K {network.interface.name} tx on"
+        return Finding("offload", "warning", refusals[0], advice)
+    return Finding("offload", "ok", "UDP segmentation and receive offload are in use")
+
+
+def _codec() -> Finding:
+    try:
+        from mwncast_node.coding.check import self_check
+
+        compared = self_check()
+    except ImportError as error:
+        return Finding("codec", "failed", f"galois does not load: {error}", "reinstall mwncast")
+    except MwncastError as error:
+        message, _, advice = str(error).rpartition("; ")
+        return Finding("codec", "failed", message or advice, advice)
+    agrees = f"agrees with galois in {compared} results"
+    if coding.BACKEND == "native":
+        return Finding("codec", "ok", f"the C core's {coding.kernel()} kernel {agrees}")
+    advice = "install a C compiler and Python's headers, then reinstall mwncast"
+    if os.environ.get("MWNCAST_BACKEND") == "portable":
+        advice = "unset MWNCAST_BACKEND"
+    return Finding(
+        "codec", "warning", f"the portable codec {agrees}, but is far slower than the C core", advice
+    )

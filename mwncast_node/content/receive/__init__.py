@@ -1,0 +1,1 @@
+"""Files at a receiver: staging, verifying, resuming and placing them."""

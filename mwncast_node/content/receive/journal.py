@@ -1,0 +1,190 @@
+"""A half-finished transfer on disk: its folder, its lock, and the journal of what it holds."""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from enum import IntEnum
+from pathlib import Path
+
+from mwncast_node.content import disk
+from mwncast_node.content.manifest import STATE_FOLDER
+from mwncast_node.errors import InputError
+from mwncast_node.protocol.storage import Offer
+from mwncast_node.ranges import RangeSet
+from mwncast_node.text import printable
+
+VERSION = 1
+_HEADER, _LOCK, _JOURNAL = "state.json", "lock", "journal"
+_MAX_HEADER_BYTES = 1 << 16
+_RECORD = struct.Struct(">BQQ")
+_SPARE_RECORDS = 4096
+
+
+class Where(IntEnum):
+    """Where a range of the payload is."""
+
+    STAGED = 1
+    EARLY = 2
+    NOWHERE = 3
+
+
+class ResumeJournal:
+    """The state of one transfer under `out`, locked for as long as this object is open."""
+
+    def __init__(self, out: Path, offer: Offer) -> None:
+        self.path = out / STATE_FOLDER / offer.identity.hex()
+        self.staged = RangeSet()
+        self.early = RangeSet()
+        self._label = offer.label
+        shape = {"version": VERSION, "size": offer.size, "manifest": offer.manifest, "payload": offer.payload}
+        self._unwritten = bytearray()
+        self._records = 0
+        _refuse_newer(self.path)
+        self._lock = _claim(self.path)
+        try:
+            if shape.items() <= _read_header(self.path).items():
+                self._replay(offer.payload)
+            else:
+                _empty(self.path)
+                header = json.dumps({**shape, "label": offer.label})
+                (self.path / _HEADER).write_text(header + "\n", encoding="ascii")
+            self.fd = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def mark(self, where: Where, start: int, stop: int) -> None:
+        """Note where some payload now is. Call this after writing it, and `commit` soon after."""
+        self._apply(where, start, stop)
+        self._unwritten += _RECORD.pack(where, start, stop)
+
+    def commit(self) -> None:
+        """Write the marks to the journal. No sync: after a power cut, the digests catch what was lost."""
+        if not self._unwritten:
+            return
+        if self._records > 2 * (len(self.staged) + len(self.early)) + _SPARE_RECORDS:
+            self._compact()
+        else:
+            disk.save((self.fd, _JOURNAL.encode()), self._records * _RECORD.size, bytes(self._unwritten))
+            self._records += len(self._unwritten) // _RECORD.size
+        self._unwritten.clear()
+
+    def superseded(self) -> Iterator[Path]:
+        """The state of other content that went by the same names."""
+        for other in self.path.parent.iterdir():
+            if other != self.path and re.fullmatch("[0-9a-f]{32}", other.name) and not other.is_symlink():
+                header = _read_header(other)
+                if header.get("version") == VERSION and header.get("label") == self._label:
+                    yield other
+
+    def sweep(self) -> None:
+        """Remove superseded state, unless a receiver is at work on it."""
+        for other in list(self.superseded()):
+            with suppress(OSError, InputError):
+                lock = _claim(other)
+                try:
+                    _remove(other)
+                finally:
+                    os.close(lock)
+
+    def close(self, keep: bool) -> None:
+        """Give up the lock, and remove the state unless it is wanted and holds something."""
+        with suppress(OSError):
+            if keep and (self.staged or self.early):
+                self.commit()
+            else:
+                _remove(self.path)
+                self.path.parent.rmdir()
+        os.close(self.fd)
+        os.close(self._lock)
+
+    def _apply(self, where: int, start: int, stop: int) -> None:
+        (self.staged.add if where == Where.STAGED else self.staged.remove)(start, stop)
+        (self.early.add if where == Where.EARLY else self.early.remove)(start, stop)
+
+    def _replay(self, payload: int) -> None:
+        with suppress(FileNotFoundError), open(self.path / _JOURNAL, "r+b") as journal:
+            while len(record := journal.read(_RECORD.size)) == _RECORD.size:
+                where, start, stop = _RECORD.unpack(record)
+                if not (Where.STAGED <= where <= Where.NOWHERE and start <= stop <= payload):
+                    break
+                self._apply(where, start, stop)
+                self._records += 1
+            journal.truncate(self._records * _RECORD.size)
+
+    def _compact(self) -> None:
+        records = [_RECORD.pack(Where.STAGED, *span) for span in self.staged]
+        records += [_RECORD.pack(Where.EARLY, *span) for span in self.early]
+        fresh = self.path / f"{_JOURNAL}.new"
+        fresh.write_bytes(b"".join(records))
+        fresh.replace(self.path / _JOURNAL)
+        self._records = len(records)
+
+
+def _read_header(path: Path) -> dict[str, object]:
+    """A state's header, or nothing if it is missing or damaged."""
+    try:
+        with open(path / _HEADER, "rb") as file:
+            header = json.loads(file.read(_MAX_HEADER_BYTES))
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return header if isinstance(header, dict) else {}
+
+
+def _refuse_newer(path: Path) -> None:
+    version = _read_header(path).get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{printable(str(path))} holds a partial transfer of version {version}, and this mwncast reads "
+            f"version {VERSION}: upgrade mwncast, or remove that folder to start again"
+        )
+
+
+def _claim(path: Path) -> int:
+    """Make a state folder if need be, and return the descriptor that holds its lock."""
+    # A receiver that finishes removes these folders, perhaps between any two of our steps.
+    for _ in range(10):
+        with suppress(FileNotFoundError):
+            for folder, mode in ((path.parent, 0o777), (path, 0o700)):
+                with suppress(FileExistsError):
+                    folder.mkdir(mode)
+                check_state_folder(folder)
+            lock = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if os.path.samestat(os.fstat(lock), os.stat(path / _LOCK)):
+                    return os.dup(lock)
+            except BlockingIOError:
+                out = printable(str(path.parents[1]))
+                raise InputError(
+                    f"another receiver is already writing this transfer to {out}: give each its own --out"
+                ) from None
+            finally:
+                os.close(lock)
+    raise InputError(f"cannot create {printable(str(path))}: its folder keeps disappearing")
+
+
+def check_state_folder(folder: Path) -> None:
+    """Refuse a file or a symlink where state is to be kept."""
+    if folder.is_symlink() or folder.is_file():
+        raise InputError(f"{printable(str(folder))} must be a plain folder, to hold partial transfers")
+
+
+def _empty(path: Path) -> None:
+    # The journal goes first and the header last, so that a kill leaves state that is true and can be swept.
+    for child in sorted(path.iterdir(), key=lambda child: (child.name != _JOURNAL, child.name == _HEADER)):
+        if child.is_dir() and not child.is_symlink():
+            shutil.rmtree(child)
+        elif child.name != _LOCK:
+            child.unlink()
+
+
+def _remove(path: Path) -> None:
+    _empty(path)
+    (path / _LOCK).unlink()
+    path.rmdir()

@@ -1,0 +1,204 @@
+"""Files and folders at a receiver: the side that never waits, and the thread that does."""
+
+import errno
+import os
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from operator import itemgetter
+from pathlib import Path
+
+from mwncast_node.content.manifest import STATE_FOLDER, file_count, shown
+from mwncast_node.content.receive.journal import check_state_folder
+from mwncast_node.content.receive.writer import TransferWriter
+from mwncast_node.errors import InputError, TransferError
+from mwncast_node.protocol.storage import Offer
+from mwncast_node.ranges import RangeSet
+from mwncast_node.text import printable
+
+# Writes gather until there are this many bytes, or for this long, which is also what a kill can lose.
+_BATCH_BYTES = 1 << 20
+_BATCH_SECONDS = 0.02
+
+Piece = tuple[int, bytes]
+
+
+def prepare_out(out: Path) -> None:
+    """Make the output folder if need be. Raises InputError if files cannot be written there."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        check_state_folder(out / STATE_FOLDER)
+        os.listdir(out)
+        # Permission bits do not tell of read-only mounts, or of folders like /proc.
+        with tempfile.NamedTemporaryFile(dir=out, prefix=f"{STATE_FOLDER}-"):
+            pass
+    except FileExistsError:
+        raise InputError(f"cannot write to {printable(str(out))}: it is not a folder") from None
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"cannot write to {printable(str(out))}: {cause}") from None
+
+
+class _Closed(Exception):
+    """Unwinds the worker out of a long step."""
+
+
+class FileStore:
+    """The `ContentStore` for a folder on disk. Open a new one whenever a source starts or restarts.
+
+    `wake` is called from the worker thread whenever `poll` has something new to say.
+    """
+
+    def __init__(
+        self, out: Path, offer: Offer, overwrite: bool = False, wake: Callable[[], None] = lambda: None
+    ) -> None:
+        self.written = 0
+        """Once done: how many files were put in place."""
+        self.left_alone = 0
+        """Once done: how many were there already, identical."""
+        self._out, self._offer, self._wake = out, offer, wake
+        self._count = file_count(offer)
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            self._intake = TransferWriter(out, offer, overwrite, self._tell, self._pause)
+        except OSError as error:
+            raise self._explain(error) from None
+        # The manifest and the digests are always fetched anew: the identity vouches for neither.
+        partial = self._intake.partial
+        kept = sorted((*partial.staged, *partial.early))
+        self.held = RangeSet((offer.manifest + start, offer.manifest + stop) for start, stop in kept)
+
+        # Each of these is written by one thread only, or is a deque, so no lock is needed.
+        self._pieces: deque[Piece] = deque()
+        self._accepted = self._taken = self._stored = 0
+        self._news: deque[tuple[bool, int, int]] = deque()
+        self._outcome: Exception | bool = False
+        self._closing = False
+        self._stirred, self._hurried = threading.Event(), threading.Event()
+        self._worker = threading.Thread(target=self._run, name="mwncast-store", daemon=True)
+        self._worker.start()
+
+    @property
+    def backlog(self) -> int:
+        """Bytes accepted by `write` that still wait in memory."""
+        return self._accepted - self._stored
+
+    @property
+    def hashed(self) -> int:
+        """Bytes hashed so far. It shows progress while a store that holds everything is not yet done."""
+        return self._intake.hashed
+
+    @property
+    def files(self) -> dict[str, str]:
+        """Once done: each file's SHA-256 in hex, by its name under the output folder."""
+        return self._intake.files()
+
+    def write(self, offset: int, data: bytes) -> None:
+        """Take whichever of these bytes are inside the content and not yet held."""
+        if self._news:
+            self._take_news()
+        if self._outcome or self._closing:
+            return
+        for start, stop in self.held.gaps(max(offset, 0), min(offset + len(data), self._offer.size)):
+            self.held.add(start, stop)
+            self._accepted += stop - start
+            self._pieces.append((start, bytes(data[start - offset : stop - offset])))
+            if not self._stirred.is_set():
+                self._stirred.set()
+            urgent = self._accepted - self._taken >= _BATCH_BYTES or self.held.total == self._offer.size
+            if (urgent or start < self._offer.manifest) and not self._hurried.is_set():
+                self._hurried.set()
+
+    def poll(self) -> bool:
+        """Whether everything is verified and in place. Raises MwncastError if it never will be."""
+        outcome = self._outcome
+        if self._news:
+            self._take_news()
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def close(self) -> None:
+        """Write out what is waiting and stop, keeping what a later run can resume from."""
+        self._closing = True
+        self._stirred.set()
+        self._hurried.set()
+        self._worker.join()
+
+    def _take_news(self) -> None:
+        while self._news:
+            held, start, stop = self._news.popleft()
+            (self.held.add if held else self.held.remove)(start, stop)
+
+    # The rest runs on the worker thread.
+
+    def _tell(self, held: bool, start: int, stop: int) -> None:
+        self._news.append((held, start, stop))
+
+    def _pause(self) -> None:
+        # Not while writes are waiting: those are to be kept.
+        if self._closing and not self.backlog:
+            raise _Closed
+
+    def _run(self) -> None:
+        outcome: Exception | bool = False
+        try:
+            try:
+                self._assemble()
+            finally:
+                self._intake.close()
+        except _Closed:
+            pass
+        except OSError as error:
+            outcome = self._explain(error)
+        except Exception as error:
+            outcome = error
+        else:
+            self.left_alone = self._intake.left_alone
+            self.written = self._count - self.left_alone
+            self._tell(True, 0, self._offer.size)
+            outcome = True
+        self._outcome = outcome
+        self._pieces.clear()
+        self._stored = self._accepted
+        if not self._closing:
+            self._wake()
+
+    def _assemble(self) -> None:
+        intake = self._intake
+        intake.partial.sweep()
+        while not intake.placed:
+            self._pause()
+            if not (intake.busy or self._closing):
+                self._stirred.wait()
+                self._hurried.wait(_BATCH_SECONDS)
+            self._stirred.clear()
+            self._hurried.clear()
+            batch = [self._pieces.popleft() for _ in range(len(self._pieces))]
+            self._taken += sum(len(data) for _, data in batch)
+            for offset, data in _coalesce(batch):
+                intake.write(offset, data)
+                self._stored += len(data)
+            intake.work()
+            if self._news and not self._closing:
+                self._wake()
+
+    def _explain(self, error: OSError) -> TransferError:
+        out = printable(str(self._out))
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return TransferError(f"the disk that holds {out} is full: make room and run again to resume")
+        name = f"{shown(os.fsencode(error.filename))} in " if error.filename else "to "
+        return TransferError(f"cannot write {name}{out}: {error.strerror}")
+
+
+def _coalesce(batch: list[Piece]) -> Iterator[Piece]:
+    """Empty the batch in order of offset, joining small neighbours: each piece costs several system calls."""
+    batch.sort(key=itemgetter(0), reverse=True)
+    while batch:
+        start, data = batch.pop()
+        parts, stop = [data], start + len(data)
+        while batch and batch[-1][0] == stop and stop + len(batch[-1][1]) - start <= _BATCH_BYTES:
+            parts.append(batch.pop()[1])
+            stop += len(parts[-1])
+        yield start, b"".join(parts)

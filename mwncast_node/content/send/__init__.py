@@ -1,0 +1,1 @@
+"""Files at the source: finding, reading and hashing them."""

@@ -1,0 +1,1 @@
+"""Lossy links and a single radio, emulated at the node that receives."""

@@ -1,0 +1,195 @@
+"""From what the nodes said and the copies that they left, to the outcome of a run."""
+
+import os
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+from mwncast_node.lab.testbed.copies import Original
+from mwncast_node.lab.testbed.nodes import LOGS, Cast, Node
+from mwncast_node.lab.testbed.outcome import Airtime, Delay, Host, LinkOutcome, NodeOutcome, Outcome
+from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.planning.model import Plan, Topology
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.text import listing, si
+
+KEEPING_UP = 0.85
+"""The share of `--rate` that a source reaches on a host that is fast enough."""
+ENOUGH_SLOTS = 1000
+"""A shorter run is mostly its start, and says little about the host."""
+
+
+def judge(
+    cast: Cast,
+    options: SendOptions,
+    original: Original,
+    watches: Sequence[Watch],
+    copy_of: Callable[[Node], Path],
+    *,
+    engine: str,
+    seed: int,
+    measured: bool,
+) -> Outcome:
+    source, *listeners = watches
+    sent, topology, plan = source.result, cast.topology, cast.plan
+    nodes = {w.node.name: _listener(w, sent, plan, original, copy_of(w.node)) for w in listeners}
+    sender = _node(source, ok=bool(sent.get("ok")))
+    sender.sha256 = original.digest
+    host = _host(options, sent, nodes)
+    # What befell a node says more than the source's view of it, which is only that it went silent.
+    faults = [f"{name} {node.error}" for name, node in nodes.items() if not node.ok]
+    if not sender.ok and not (faults and sent):
+        faults.insert(0, f"{topology.source} {sender.error}")
+    faults += [f"{name} {node.error}" for name, node in nodes.items() if node.ok and node.state == "crashed"]
+    return Outcome(
+        ok=not faults,
+        error=listing(faults, 4, "; ") or None,
+        engine=engine,
+        seed=seed,
+        measured=measured,
+        bytes=original.size,
+        **{key: sent.get(key, 0) for key in ("packets", "repairs", "slots", "window")},
+        **{key: sent.get(key, 0.0) for key in ("seconds", "throughput", "rate", "speed")},
+        coding=sent.get("coding", ""),
+        capacity=plan.capacity,
+        single_hop_capacity=min(topology.prp(topology.source, name) for name in topology.receivers),
+        channels=options.channel_count,
+        sha256=original.digest,
+        files=original.digests,
+        relays=list(plan.relays),
+        sets=[{"relays": list(each.relays), "share": each.share} for each in plan.sets],
+        plans=sent.get("plans", []),
+        conditions=asdict(topology.conditions),
+        host=host,
+        warnings=source.warnings,
+        source_name=topology.source,
+        source=sender,
+        nodes=nodes,
+        links=_links(topology, plan, listeners),
+        airtime=_airtime(plan, watches),
+    )
+
+
+def _node(watch: Watch, ok: bool) -> NodeOutcome:
+    node, result = watch.node, watch.result
+    error = None
+    if watch.state == "absent":
+        error = f"was to join at {node.joins:g} s, after the transfer had ended"
+    elif watch.killed:
+        error = f"was killed at {node.dies:g} s, as the topology asks"
+    elif watch.crashed:
+        error = f"crashed with {watch.ending}"
+    elif not result.get("ok"):
+        error = f"failed: {result.get('error') or 'it had to be killed'}"
+    return NodeOutcome(
+        ok=ok,
+        state=watch.state,
+        role=node.role,
+        error=error,
+        folder=node.folder,
+        log=f"{LOGS}/{watch.log.name}",
+        log_tail=list(watch.tail) if watch.crashed else [],
+        seconds=result.get("seconds", 0.0),
+        lost=result.get("lost", 0),
+        overruns=result.get("overruns", 0),
+        backend=result.get("backend", ""),
+    )
+
+
+def _listener(watch: Watch, sent: dict[str, Any], plan: Plan, original: Original, copy: Path) -> NodeOutcome:
+    name, result = watch.node.name, watch.result
+    digest, fault = original.inspect(copy)
+    # A node that was killed after it had finished still has its copy.
+    node = _node(watch, ok=fault is None)
+    node.sha256, node.capacity = digest, plan.capacities.get(name, 0.0)
+    if fault and node.state == "done":
+        node.state, node.error = "failed", f"took itself to be done, but its copy {fault}"
+    elif fault and node.state == "failed" and watch.stopped:
+        node.error = "was still waiting when the source ended"
+        if name in plan.unreachable:
+            node.error = "cannot be reached by the source or through one relay"
+    if node.ok and (slots := result.get("slots") or sent.get("slots")):
+        node.throughput = sent.get("packets", 0) / slots
+    if trace := result.get("trace"):
+        node.delay = _delay([(delay, count) for delay, count in trace["delays"]])
+        node.backlog = [(slot, backlog) for slot, backlog in trace["backlog"]]
+    return node
+
+
+def _delay(counts: list[tuple[int, int]]) -> Delay | None:
+    if not counts:
+        return None
+    below = list(accumulate(count for _, count in counts))
+    median, p99 = (counts[bisect_left(below, fraction * below[-1])][0] for fraction in (0.5, 0.99))
+    mean = sum(delay * count for delay, count in counts) / below[-1]
+    return Delay(mean=mean, median=median, p99=p99, max=counts[-1][0], counts=counts)
+
+
+def _links(topology: Topology, plan: Plan, listeners: Sequence[Watch]) -> list[LinkOutcome]:
+    """The links that the plan uses, and any others on which a node counted frames."""
+    shares: defaultdict[tuple[str, str], float] = defaultdict(float)
+    for chosen in plan.sets:
+        for name in plan.capacities.keys() - set(chosen.relays):
+            shares[chosen.listens.get(name, topology.source), name] += chosen.share
+    counts = {
+        # Where a socket overflowed, the host's drops cannot all be told from the link's.
+        (sender, watch.node.name): (count | {"prp": None}) if watch.result.get("overruns") else count
+        for watch in listeners
+        for sender, count in watch.result.get("links", {}).items()
+    }
+    names = (topology.source, *topology.receivers)
+    return [
+        LinkOutcome(
+            sender=link[0],
+            receiver=link[1],
+            prp=topology.prp(*link),
+            share=shares.get(link, 0.0),
+            heard=counts[link]["heard"] if link in counts else 0,
+            measured_prp=counts[link]["prp"] if link in counts else None,
+        )
+        for link in ((sender, receiver) for sender in names for receiver in names)
+        if (link in shares or link in counts) and (topology.prp(*link) or counts.get(link, {}).get("heard"))
+    ]
+
+
+def _airtime(plan: Plan, watches: Sequence[Watch]) -> dict[str, Airtime]:
+    total = watches[0].result.get("slots", 0)
+    airtime = {}
+    for watch in watches:
+        name, source = watch.node.name, watch.node.role == "source"
+        slots = total if source else watch.result.get("relayed", 0)
+        planned = 1.0 if source else sum(chosen.share for chosen in plan.sets if name in chosen.relays)
+        if planned and not watch.result:
+            airtime[name] = Airtime(planned_share=planned)
+        elif slots or planned:
+            airtime[name] = Airtime(
+                slots=slots,
+                share=slots / total if total else 0.0,
+                planned_share=planned,
+                bytes=watch.result.get("sent_bytes", 0),
+            )
+    return airtime
+
+
+def _host(options: SendOptions, sent: dict[str, Any], nodes: dict[str, NodeOutcome]) -> Host:
+    reached = sent.get("reached_rate", 0.0)
+    overruns = sum(node.overruns for node in nodes.values())
+    host = Host(reached_rate=reached, overruns=overruns, cpus=os.cpu_count() or 0)
+    if not options.rate:
+        return host
+    signs = []
+    if sent.get("slots", 0) >= ENOUGH_SLOTS and 0 < reached < KEEPING_UP * options.rate:
+        signs.append(f"the source reached {si(reached, 'bit/s')}")
+    if overruns:
+        signs.append(f"sockets overflowed at {listing((n for n, node in nodes.items() if node.overruns), 4)}")
+    if signs:
+        host.too_slow = True
+        host.message = (
+            f"this host is too slow for {si(options.rate, 'bit/s')} with {len(nodes) + 1} nodes: "
+            f"{' and '.join(signs)}. That is not link loss. Lower --rate"
+        )
+    return host

@@ -1,0 +1,1 @@
+"""Moving batches of datagrams through sockets."""

@@ -1,0 +1,104 @@
+"""The source's belief about one link's PRP."""
+
+from collections import deque
+from math import sqrt
+
+MEMORY = 6000
+"""Trials that the running estimate rests on at most."""
+SAMPLE = 128
+CONTRADICTION = 30
+"""The fewest trials that overturn a table. A node that is just joining may miscount one burst of probes."""
+MAX_DISPERSION = 100.0
+SURPRISE = 4.5
+"""Standard deviations at which a sample is taken for a change in the link."""
+
+
+def deviation(prp: float, trials: float, dispersion: float = 1.0) -> float:
+    """The standard error of a PRP, which is not 0 just because nothing was lost yet."""
+    smoothed = (min(1.0, max(0.0, prp)) * trials + 1) / (trials + 2)
+    return sqrt(dispersion * smoothed * (1 - smoothed) / trials)
+
+
+def burst_dispersion(prp: float, burst: float) -> float:
+    """The dispersion of Gilbert-Elliott losses whose runs have this mean length."""
+    return min(MAX_DISPERSION, max(1.0, 2 * burst * prp - 1)) if prp < 1 else 1.0
+
+
+class LinkEstimator:
+    """Keeps to the table's value, if there is one, until the counts contradict it."""
+
+    def __init__(self, given: float | None = None, burst: float = 1.0) -> None:
+        self._given = given
+        self._heard = self._tried = 0.0
+        self._sample = (0, 0)
+        self._changing = False
+        self._previous: tuple[float, int] | None = None
+        self._steps: deque[float] = deque(maxlen=21)
+        self.dispersion = self._first_dispersion = burst_dispersion(given or 0.0, burst)
+        """The variance of losses over that of independent ones. Above 1, they come in bursts."""
+        self.total_heard = 0
+        self.total_tried = 0
+
+    @property
+    def measured(self) -> float:
+        heard, tried = self._heard + self._sample[0], self._tried + self._sample[1]
+        return min(1.0, heard / tried) if tried else self._given or 0.0
+
+    @property
+    def cautious(self) -> float:
+        """The value to plan with. A planner picks the best of many links, so it would pick lucky ones."""
+        tried = self._tried + self._sample[1]
+        if self._given is not None or not tried:
+            return self._given or 0.0
+        doubt = deviation(self.measured, tried, self.dispersion) * (1.0 if tried < 500 else 0.5)
+        return max(self.measured / 2, self.measured - doubt)
+
+    def observe(self, heard: int, tried: int) -> None:
+        self.total_heard += heard
+        self.total_tried += tried
+        self._sample = heard, tried = self._sample[0] + heard, self._sample[1] + tried
+        if tried >= SAMPLE:
+            self._sample = (0, 0)
+            self._track_spread(heard / tried, tried)
+            surprise = bool(self._tried) and self._differs(
+                heard / tried, self._heard / self._tried, self._tried, tried
+            )
+            # The sample that shows a change is partly from before it, so it stands only until the next.
+            if surprise or self._changing:
+                self._heard = self._tried = 0.0
+            self._changing = surprise
+            fading = min(1.0, MEMORY / (self._tried + tried))
+            self._heard, self._tried = (self._heard + heard) * fading, (self._tried + tried) * fading
+        tried_in_all = self._tried + self._sample[1]
+        if (
+            self._given is not None
+            and tried_in_all >= CONTRADICTION
+            and self._differs(self.measured, self._given, tried_in_all)
+        ):
+            self._given = None
+
+    def forget_bursts(self) -> None:
+        """What looked like them was a queue overflowing."""
+        self._steps.clear()
+        self._previous, self.dispersion = None, self._first_dispersion
+
+    def _differs(self, seen: float, believed: float, *trials: float) -> bool:
+        noise = sqrt(sum(deviation((seen + believed) / 2, n, self.dispersion) ** 2 for n in trials))
+        return abs(seen - believed) > max(0.015, SURPRISE * noise)
+
+    def _track_spread(self, prp: float, tried: int) -> None:
+        """Follow the median step between samples, which a single real change hardly moves."""
+        if self._previous:
+            before, trials = self._previous
+            mean = (prp + before) / 2
+            expected = deviation(mean, tried) ** 2 + deviation(mean, trials) ** 2
+            self._steps.append((prp - before) ** 2 / expected)
+            # 0.455 is the median of a squared standard normal.
+            spread = sorted(self._steps)[len(self._steps) // 2] / 0.455
+            # Bursts are believed on strong evidence or on much of it, and doubted only on much.
+            if len(self._steps) >= 11:
+                bursty = spread > (2.5 if self.dispersion > 1 else 7)
+                self.dispersion = min(MAX_DISPERSION, spread) if bursty else 1.0
+            elif len(self._steps) >= 5 and spread > max(14, self.dispersion):
+                self.dispersion = min(MAX_DISPERSION, spread)
+        self._previous = prp, tried

@@ -1,0 +1,130 @@
+"""The source's data path: packets in, one symbol a slot out, and the tail flush when they run out."""
+
+from bisect import bisect_left
+from collections import deque
+from fractions import Fraction
+
+from mwncast_node.analysis.tuning import Tuning
+from mwncast_node.coding import MAX_WINDOW, Encoder
+from mwncast_node.coding.window import MovingWindow
+from mwncast_node.protocol.congestion.pacer import MAX_BURST
+from mwncast_node.protocol.machine import NEVER, ControlFrameBuilder
+from mwncast_node.protocol.source.send_queue import SendQueue
+from mwncast_node.protocol.wire.packets import HEADER_SIZE
+from mwncast_node.protocol.wire.symbols import SymbolBatch
+
+PAUSE = 0.004
+TAIL_TIME = 0.06
+"""A stream's tail begins after PAUSE and is spread over this long, as more data often makes it needless."""
+LONGEST_STINT = 1 << 16
+"""Packets after which the window closes, as one damaged symbol spoils all that is decoded until it does."""
+
+
+class SymbolEncoder:
+    def __init__(self, voice: ControlFrameBuilder, supply: SendQueue, seed: int, first_slot: int = 1) -> None:
+        self._voice = voice
+        self._supply = supply
+        self._seed = seed
+        self._first_slot = first_slot
+        self.slot = first_slot - 1
+        """The last slot sent."""
+        self.window = MovingWindow(1, Fraction(1), "dense", start=self.slot)
+        self.size = self._next_size = 0
+        self._max_age = supply.offer.max_delay_ms / 1000
+        self._entered: deque[tuple[float, int]] = deque()
+        self._tail = self._tail_sent = 0
+        self._paused_at = 0.0
+        self._opened = self.window.head
+        self._stint = LONGEST_STINT
+
+    @property
+    def slots(self) -> int:
+        return self.slot + 1 - self._first_slot
+
+    @property
+    def idle(self) -> bool:
+        """The window is closed: whatever a node has not decoded by now, it must ask for again."""
+        return self.window.floor == self.window.head
+
+    @property
+    def flowing(self) -> bool:
+        return self._supply.ready and not self._draining
+
+    @property
+    def _draining(self) -> bool:
+        return self.size != self._next_size or self.window.head - self._opened >= self._stint
+
+    def retune(self, tuning: Tuning, size: int) -> None:
+        """A new packet size takes effect once the window has drained."""
+        self._tuning, self._next_size = tuning, size
+        self.window.retune(tuning.window, tuning.speed, tuning.coding)
+        self._resize()
+
+    def send(self, slots: int, now: float) -> SymbolBatch | None:
+        """Fill up to this many slots."""
+        window = self.window
+        while self._entered and self._entered[0][0] < now - self._max_age:
+            # Receivers have skipped these, and could not use a symbol that covered them.
+            window.forget(self._entered.popleft()[1])
+        if self.idle:
+            self.close()
+        self._resize()
+        windows = self._move(slots, now) if self.flowing else []
+        if not windows and not self.idle:
+            windows = window.advance(min(slots, self._tail_due(now)), available=0)
+            self._tail_sent += len(windows)
+            if self._tail_sent >= self._tail:
+                self.close()
+        if not windows:
+            return None
+        start, transfer, node = self.slot + 1, self._voice.transfer, self._voice.node
+        self.slot += len(windows)
+        slots_sent = range(start, self.slot + 1)
+        firsts, counts = zip(*windows, strict=True)
+        seeds = [(self._seed + slot) & 0xFFFFFFFF for slot in slots_sent]
+        payloads = self._encoder.encode(tuple(zip(firsts, counts, seeds, strict=True)))
+        return SymbolBatch(transfer, node, 0, slots_sent, firsts, counts, seeds, payloads)
+
+    def close(self) -> None:
+        self.window.forget(self.window.head)
+        self._opened = self.window.head
+
+    def due(self) -> float:
+        """When there is next something to send, pacing aside."""
+        if self._supply.ready and (self.flowing or self.idle):
+            return 0.0
+        if self.idle:
+            return NEVER
+        if self._supply.ended or self._draining:
+            return 0.0
+        return self._paused_at + PAUSE + TAIL_TIME * self._tail_sent / self._tail
+
+    def _move(self, slots: int, now: float) -> list[tuple[int, int]]:
+        window = self.window
+        wanted = window.wanted(slots)
+        packets = self._supply.take(wanted, self.size, window.head, now)
+        if len(packets) < wanted:
+            slots = bisect_left(range(slots), len(packets), key=window.wanted)
+        windows = window.advance(slots, available=len(packets))
+        if packets:
+            self._encoder.push(b"".join(packets))
+            self._tail = max(1, self._tuning.tail_for(window.head - window.floor))
+            self._tail_sent, self._paused_at = 0, now
+            if self._max_age:
+                self._entered.append((now, window.head))
+        return windows
+
+    def _tail_due(self, now: float) -> int:
+        due = self._tail
+        if not (self._supply.ended or self._draining):
+            waited = now - self._paused_at - PAUSE + 1e-9
+            due = min(due, int(due * waited / TAIL_TIME) + 1) if waited >= 0 else 0
+        return max(0, due - self._tail_sent)
+
+    def _resize(self) -> None:
+        if self.idle and self.size != self._next_size:
+            self.size = self._next_size
+            if content := self._supply.offer.size:
+                # A little over one pass, so that a file which is fetched again soon has a clean start.
+                self._stint = min(LONGEST_STINT, 5 * content // (4 * (self.size - HEADER_SIZE)) + 8)
+            self._encoder = Encoder(self.size, MAX_WINDOW + MAX_BURST, start=self.window.head)

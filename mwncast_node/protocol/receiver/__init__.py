@@ -1,0 +1,1 @@
+"""The control plane of receivers and relays."""

@@ -1,0 +1,216 @@
+"""What a receiver does with decoded packets: store files, or pass a stream on in order."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections import deque
+
+from mwncast_node.errors import TransferError
+from mwncast_node.protocol.machine import NEVER
+from mwncast_node.protocol.source.send_queue import HISTORY
+from mwncast_node.protocol.storage import ContentStore, Kind, Offer, StreamSink
+from mwncast_node.protocol.wire.frames import Extent
+from mwncast_node.protocol.wire.packets import CLOSES, OPENS, pieces, stretches
+from mwncast_node.ranges import Range, RangeSet
+from mwncast_node.text import si
+
+DISK_FULL = 24 << 20
+"""Bytes waiting for the disk at which a node drops what comes."""
+SINK_FULL = 2 << 20
+MAX_DATAGRAM = 65_535
+PIPE_DATAGRAM = 1316
+
+
+class Reassembly(ABC):
+    eager = False
+    """Whether it wants packets as soon as they decode, rather than in order."""
+    skipped = 0
+    gaps = 0
+
+    @property
+    @abstractmethod
+    def held(self) -> int:
+        """Bytes that have arrived for good."""
+
+    @property
+    def backlog(self) -> int:
+        return 0
+
+    @abstractmethod
+    def put(self, number: int, packets: bytes, size: int) -> None:
+        """Take a run of packets, the first of which has this number."""
+
+    @abstractmethod
+    def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
+        """Whether all is delivered. Packets below `front` were put or are lost; `head` were sent."""
+
+    def whole(self, extent: Extent) -> bool:
+        """Whether no byte is still to come."""
+        return extent.ended
+
+    def missing(self) -> list[Range]:
+        return []
+
+    def deadline(self) -> float:
+        return NEVER
+
+    def close(self) -> None:
+        return
+
+
+class FileReassembly(Reassembly):
+    def __init__(self, offer: Offer, store: ContentStore) -> None:
+        self.store = store
+        self._size = offer.size
+
+    @property
+    def held(self) -> int:
+        return self.store.held.total
+
+    @property
+    def backlog(self) -> int:
+        return self.store.backlog
+
+    def put(self, number: int, packets: bytes, size: int) -> None:
+        if self.store.backlog < DISK_FULL:
+            for offset, data in stretches(packets, size):
+                self.store.write(offset, data)
+
+    def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
+        return self.store.poll()
+
+    def whole(self, extent: Extent) -> bool:
+        return self.held == self._size
+
+    def missing(self) -> list[Range]:
+        return self.store.held.gaps(0, self._size)
+
+    def close(self) -> None:
+        self.store.close()
+
+
+class PipeReassembly(Reassembly):
+    """An exact byte stream: it waits at a hole for the repair, and fails if none can come."""
+
+    def __init__(self, outlet: StreamSink, repairable: bool) -> None:
+        self._outlet = outlet
+        self._repairable = repairable
+        self._position = 0
+        self._sent = 0
+        self._have = RangeSet()
+        self._waiting: dict[int, bytes] = {}
+        self._hash = hashlib.sha256()
+
+    @property
+    def held(self) -> int:
+        return self._position
+
+    def put(self, number: int, packets: bytes, size: int) -> None:
+        for offset, data in stretches(packets, size):
+            stop = offset + len(data)
+            if not self._repairable and offset > self._have.reach(0):
+                self._lose("was lost, and without feedback it cannot be sent again")
+            for start, end in self._have.gaps(offset, min(stop, self._position + 2 * HISTORY)):
+                self._waiting[start] = data[start - offset : end - offset]
+                self._have.add(start, end)
+
+    def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
+        self._sent = extent.sent
+        while self._outlet.backlog < SINK_FULL and self._position in self._waiting:
+            data = self._waiting.pop(self._position)
+            self._hash.update(data)
+            piece = PIPE_DATAGRAM if self._outlet.framed else len(data)
+            for at in range(0, len(data), piece):
+                self._outlet.write(data[at : at + piece])
+            self._position += len(data)
+        if self._repairable and self._have.reach(0) < extent.oldest:
+            self._lose(f"is gone: the source keeps only the last {si(HISTORY, 'B')} of a stream")
+        if not extent.ended or self._position < extent.sent:
+            return False
+        if self._hash.digest() != extent.digest:
+            raise TransferError("the stream's SHA-256 differs from the source's: what was written is damaged")
+        return self._outlet.backlog == 0
+
+    def whole(self, extent: Extent) -> bool:
+        return extent.ended and self._have.reach(0) >= extent.sent
+
+    def missing(self) -> list[Range]:
+        return self._have.gaps(0, self._sent)
+
+    def _lose(self, how: str) -> None:
+        raise TransferError(f"the stream is incomplete: byte {self._have.reach(0)} {how}")
+
+
+class LiveReassembly(Reassembly):
+    """A stream with a deadline: in order, from the present on, skipping and counting what comes too late."""
+
+    eager = True
+
+    def __init__(self, offer: Offer, outlet: StreamSink, number: int, offset: int) -> None:
+        self._outlet = outlet
+        self._datagrams = offer.kind is Kind.DATAGRAMS
+        self._max_delay = offer.max_delay_ms / 1000
+        self._next = number
+        self._position = offset
+        self._delivered = 0
+        self._unbroken = True
+        self._waiting: dict[int, tuple[int, int, bytes]] = {}
+        self._due: deque[tuple[float, int]] = deque()
+        self._partial: list[bytes] = []
+
+    @property
+    def held(self) -> int:
+        return self._delivered
+
+    def put(self, number: int, packets: bytes, size: int) -> None:
+        for at, piece in enumerate(pieces(packets, size), number):
+            if at >= self._next:
+                self._waiting[at] = piece
+
+    def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
+        if head > (self._due[-1][1] if self._due else self._next):
+            self._due.append((now + self._max_delay, head))
+        while self._due and (self._due[0][0] <= now or self._due[0][1] <= self._next):
+            front = max(front, self._due.popleft()[1])
+        if front > self._next:
+            for number in sorted(number for number in self._waiting if number < front):
+                self._deliver(*self._waiting.pop(number))
+            self._next = front
+        while self._next in self._waiting:
+            self._deliver(*self._waiting.pop(self._next))
+            self._next += 1
+        if not extent.ended or self._next < head:
+            return False
+        self._jump(extent.sent)
+        return self._outlet.backlog == 0
+
+    def deadline(self) -> float:
+        return self._due[0][0] if self._due else NEVER
+
+    def _deliver(self, offset: int, flags: int, data: bytes) -> None:
+        self._jump(offset)
+        self._position = offset + len(data)
+        if self._datagrams:
+            if not (self._partial or flags & OPENS) or sum(map(len, self._partial)) > MAX_DATAGRAM:
+                self._skip(len(data))
+                return
+            self._partial.append(data)
+            if not flags & CLOSES:
+                return
+            data, self._partial = b"".join(self._partial), []
+        if self._outlet.backlog >= SINK_FULL:
+            self._skip(len(data))
+            return
+        self._outlet.write(data)
+        self._delivered += len(data)
+        self._unbroken = True
+
+    def _jump(self, offset: int) -> None:
+        if offset > self._position:
+            self._skip(offset - self._position)
+            self._position = offset
+
+    def _skip(self, length: int) -> None:
+        """Half a datagram is no use, so its other pieces go too."""
+        self.skipped += length + sum(map(len, self._partial))
+        self.gaps += self._unbroken
+        self._partial, self._unbroken = [], False

@@ -1,0 +1,170 @@
+"""From what is known of the links to a plan, a window and a speed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from mwncast_node.analysis.tuning import Needs, Tuning, choose
+from mwncast_node.planning.model import Plan, RelaySet, Topology, equivalent_capacities
+from mwncast_node.planning.planner import make_plan
+from mwncast_node.protocol.machine import Job
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source.members import Member, MemberTable
+
+ASSUMED_LOSS = 0.1
+"""What a one-way source allows for when it is told nothing."""
+HYSTERESIS = 1.025
+RELAY_GAIN = 1.08
+"""Relays cost room for coefficients and CPU, so on measured links they must gain at least this."""
+NOTICEABLE = 0.003
+REPLANNING = 0.2
+PLANNING_TIME = 1.0
+MIN_RELAY_WINDOW = 48
+
+
+@dataclass(frozen=True)
+class Decision:
+    table: Topology
+    plan: Plan
+    tuning: Tuning
+    room: int
+    """Bytes that each frame leaves free for a relay's coefficients."""
+
+    @property
+    def bottleneck(self) -> str | None:
+        reached = {name: capacity for name, capacity in self.plan.capacities.items() if capacity > 0}
+        return min(reached, key=reached.__getitem__, default=None)
+
+
+def measured_table(roster: MemberTable, members: list[Member]) -> Topology:
+    """The links as measured, with no allowance for doubt."""
+    labels = {roster.source, *(member.label for member in members)}
+    links = {
+        (sender, member.label): round(link.measured, 4)
+        for member in members
+        for sender, link in member.links.items()
+        if sender in labels and link.measured > 0
+    }
+    plain = frozenset(member.label for member in members if not member.report.can_relay)
+    return Topology(roster.source, tuple(member.label for member in members), links, plain)
+
+
+def decide(table: Topology, options: SendOptions, needs: Needs, current: Decision | None) -> Decision:
+    """The slow part, which reads nothing that changes and so may run in a thread."""
+    limit = PLANNING_TIME if current else None
+    plan = make_plan(table, options.channel_count, options.planner, time_limit=limit)
+    if options.topology is None:
+        plan = _unless_beaten(table, (RelaySet((), 1.0),), plan, RELAY_GAIN)
+    if current and plan.relays and (sets := _surviving(current.plan, table)):
+        plan = _unless_beaten(table, sets, plan, HYSTERESIS)
+    room = current.room if current else 0
+    adapting = options.adaptive and options.window is None
+    if plan.relays and (not room or (adapting and needs.dispersion > 1)):
+        # A new room drains the window, so leave a little for links that get worse, and grow only by leaps.
+        wanted = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
+        room = wanted if wanted > 2 * room else room
+    if plan.relays:
+        needs = replace(needs, max_window=room, room_fixed=True)
+    tuning = choose(table, plan, needs)
+    return Decision(table, plan, tuning, room)
+
+
+def _surviving(plan: Plan, table: Topology) -> tuple[RelaySet, ...] | None:
+    able = set(table.receivers) - table.no_relay
+    return plan.sets if able.issuperset(plan.relays) else None
+
+
+def _unless_beaten(table: Topology, sets: tuple[RelaySet, ...], rival: Plan, margin: float) -> Plan:
+    kept = Plan(sets, equivalent_capacities(table, sets))
+    beaten = len(rival.unreachable) < len(kept.unreachable) or rival.capacity > kept.capacity * margin
+    return rival if beaten else kept
+
+
+class Replanner:
+    """Asks for a new decision, off the loop, whenever the table has changed enough to matter."""
+
+    def __init__(self, options: SendOptions, roster: MemberTable, jobs: list[Job]) -> None:
+        self._options = options
+        self._roster = roster
+        self._jobs = jobs
+        self.decision: Decision | None = None
+        self.busy = False
+        self._basis: tuple[Topology, Needs] | None = None
+        self._asked_at = 0.0
+        self._rested_at = 0.0
+        self._gap = 0.01
+
+    def settled(self, table: Topology) -> bool:
+        """Whether the decision in hand is for these nodes."""
+        return self.decision is not None and not self.busy and _same_nodes(self.decision.table, table)
+
+    def update(self, table: Topology, needs: Needs, running: bool, now: float) -> None:
+        if self.busy:
+            # Planning gets at most a third of the time.
+            self._rested_at = now + 2 * (now - self._asked_at)
+            return
+        if self._basis and _same_nodes(self._basis[0], table):
+            same = _close(self._basis[0], table) and self._basis[1] == needs
+            if same or now < max(self._rested_at, self._asked_at + self._gap):
+                return
+        # The first estimates sharpen quickly, so the first decisions come close together.
+        self._gap = min(REPLANNING, 1.5 * self._gap)
+        self.busy, self._basis, self._asked_at = True, (table, needs), now
+        self._jobs.append(partial(self._work, table, needs, self.decision if running else None))
+
+    def _work(self, table: Topology, needs: Needs, current: Decision | None) -> Callable[[], None]:
+        return partial(self._finish, decide(table, self._options, needs, current))
+
+    def _finish(self, decision: Decision) -> None:
+        self.decision, self.busy = decision, False
+
+    def table(self, now: float, gathering: bool) -> Topology:
+        """Who must be served, who may relay, and the best guess of each link between them."""
+        options, source = self._options, self._roster.source
+        given = options.topology
+        if not options.feedback and given is None:
+            loss = ASSUMED_LOSS if options.loss is None else options.loss
+            anyone = f"any receiver of {source}"
+            return Topology(source, (anyone,), {(source, anyone): 1 - loss})
+        members = self._served(now)
+        absent = self._roster.absent() if gathering or not options.adaptive else []
+        names = {*absent, *(member.label for member in members)}
+        plain = {member.label for member in members if not member.can_send(now)}
+        if options.feedback and not gathering:
+            plain.update(absent)
+        if given:
+            plain.update(given.no_relay & names)
+        senders = {source, *names} - plain
+        links = {} if given is None else dict(given.links)
+        for member in members:
+            if options.adaptive or given is None or member.label not in given.receivers:
+                links.update({(sender, member.label): link.cautious for sender, link in member.links.items()})
+        links = {
+            pair: prp for pair, prp in links.items() if prp > 0 and pair[0] in senders and pair[1] in names
+        }
+        order = {name: at for at, name in enumerate(given.receivers if given else ())}
+        ordered = sorted(names, key=lambda name: (order.get(name, len(order)), name))
+        return Topology(source, tuple(ordered), links, frozenset(plain))
+
+    def _served(self, now: float) -> list[Member]:
+        """Those who still need data, and the relays that could help them without becoming the burden."""
+
+        def direct(member: Member) -> float:
+            link = member.links.get(self._roster.source)
+            given = self._options.topology
+            return link.cautious if link else given.prp(given.source, member.label) if given else 0.0
+
+        pending = [member for member in self._roster if member.pending]
+        worst = min(map(direct, pending), default=0.0)
+        helpers = [m for m in self._roster if not m.pending and m.can_send(now) and direct(m) > worst]
+        return pending + helpers
+
+
+def _same_nodes(one: Topology, other: Topology) -> bool:
+    return one.receivers == other.receivers and one.no_relay == other.no_relay
+
+
+def _close(one: Topology, other: Topology) -> bool:
+    return one.links.keys() == other.links.keys() and all(
+        abs(prp - other.links[pair]) < NOTICEABLE for pair, prp in one.links.items()
+    )

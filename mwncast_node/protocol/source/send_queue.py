@@ -1,0 +1,254 @@
+"""What the source sends next: the bytes that some node lacks, cut into packets."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections import deque
+
+from mwncast_node.protocol.storage import ContentReader, Kind, Offer
+from mwncast_node.protocol.wire.frames import Extent, Report
+from mwncast_node.protocol.wire.packets import HEADER_SIZE, cut
+from mwncast_node.ranges import RangeSet
+
+HISTORY = 16 << 20
+"""Bytes of a pipe kept for repair. The source stops reading when the slowest node is this far behind."""
+LIVE_QUEUE = 4 << 20
+_REMEMBERED_RUNS = 1 << 15
+
+
+class SendQueue(ABC):
+    offer: Offer
+
+    def __init__(self) -> None:
+        self.packets = 0
+        self.repairs = 0
+        self.bytes = 0
+
+    @property
+    @abstractmethod
+    def ready(self) -> bool:
+        """Whether anything waits to be sent."""
+
+    @property
+    def ended(self) -> bool:
+        """Whether all of the content is known."""
+        return True
+
+    @abstractmethod
+    def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
+        """Up to `count` packets of `size` bytes, the first of which becomes packet `number`."""
+
+    @abstractmethod
+    def request(self, report: Report) -> None:
+        """Queue what a node lacks."""
+
+    def extent(self) -> Extent:
+        return Extent()
+
+
+class RangeQueue(SendQueue):
+    """Content that can be read again, and so repaired."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._wanted = RangeSet()
+        self._sent = RangeSet()
+        # Runs of packets as (first number, start offset, stop offset, bytes a packet).
+        self._runs: deque[tuple[int, int, int, int]] = deque(maxlen=_REMEMBERED_RUNS)
+
+    @abstractmethod
+    def _read(self, start: int, stop: int) -> bytes: ...
+
+    @abstractmethod
+    def _bounds(self) -> tuple[int, int]: ...
+
+    def _next(self) -> tuple[int, int] | None:
+        return self._wanted.following(0)
+
+    @property
+    def ready(self) -> bool:
+        return bool(self._wanted)
+
+    def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
+        room = size - HEADER_SIZE
+        packets: list[bytes] = []
+        while len(packets) < count and (chosen := self._next()):
+            start, stop = chosen
+            data = self._read(start, min(stop, start + (count - len(packets)) * room))
+            if not data:
+                break
+            self._note(number + len(packets), start, start + len(data), room)
+            packets += cut(start, data, size)
+        return packets
+
+    def request(self, report: Report) -> None:
+        low, high = self._bounds()
+        missing, at = RangeSet(), 0
+        for gap, length in report.missing:
+            missing.add(max(at + gap, low), min(at + gap + length, high))
+            at += gap + length
+        # Packets from `settled` on may yet decode there, so their bytes are not lost, only late.
+        for number, start, stop, room in reversed(self._runs):
+            if not missing:
+                break
+            missing.remove(start + max(0, report.settled - number) * room, stop)
+            if number <= report.settled:
+                break
+        for start, stop in missing:
+            self._wanted.add(start, stop)
+
+    def _note(self, number: int, start: int, stop: int, room: int) -> None:
+        count = -(-(stop - start) // room)
+        fresh = -(-sum(b - a for a, b in self._sent.gaps(start, stop)) // room)
+        self.packets += fresh
+        self.repairs += count - fresh
+        self.bytes += stop - start
+        self._sent.add(start, stop)
+        self._wanted.remove(start, stop)
+        if self._runs:
+            first, begun, ended, same = self._runs[-1]
+            if same == room and ended == start == begun + (number - first) * room:
+                number, start = first, begun
+                self._runs.pop()
+        self._runs.append((number, start, stop, room))
+
+
+class FileQueue(RangeQueue):
+    """Goes round the content, so that a late node gets the rest and then the start."""
+
+    def __init__(self, feed: ContentReader) -> None:
+        super().__init__()
+        self.offer = feed.offer
+        self._feed = feed
+
+    def begin_pass(self) -> None:
+        self._wanted.add(0, self.offer.size)
+
+    def _next(self) -> tuple[int, int] | None:
+        return self._wanted.following(self._runs[-1][2] if self._runs else 0) or super()._next()
+
+    def _read(self, start: int, stop: int) -> bytes:
+        return self._feed.read(start, stop - start)
+
+    def _bounds(self) -> tuple[int, int]:
+        return 0, self.offer.size
+
+
+class PipeQueue(RangeQueue):
+    """An exact byte stream. Repairs go first, since every later byte waits for them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.offer = Offer(Kind.PIPE, label="a stream")
+        self.written = 0
+        self._history = bytearray()
+        self._released = 0
+        self._hash = hashlib.sha256()
+        self._closed = False
+
+    @property
+    def ended(self) -> bool:
+        return self._closed
+
+    @property
+    def room(self) -> int:
+        """How many bytes `write` may be given now."""
+        return HISTORY - (self.written - self._released)
+
+    def write(self, data: bytes, now: float) -> None:
+        self._wanted.add(self.written, self.written + len(data))
+        self.written += len(data)
+        self._hash.update(data)
+        self._history += data
+        spare = min(len(self._history) - HISTORY, self._released - self._bounds()[0])
+        if spare > 0:
+            del self._history[:spare]
+            self._wanted.remove(0, self._bounds()[0])
+
+    def close(self) -> None:
+        self._closed = True
+
+    def release(self, offset: int) -> None:
+        """No node needs the bytes before `offset`. They stay for late joiners until their room is needed."""
+        self._released = max(self._bounds()[0], min(offset, self._sent.total))
+
+    def extent(self) -> Extent:
+        ended = self._closed and self._sent.total == self.written
+        return Extent(self._bounds()[0], self._sent.total, ended, self._hash.digest() if ended else b"")
+
+    def _read(self, start: int, stop: int) -> bytes:
+        oldest = self._bounds()[0]
+        return bytes(self._history[start - oldest : stop - oldest])
+
+    def _bounds(self) -> tuple[int, int]:
+        return self.written - len(self._history), self.written
+
+
+class LiveQueue(SendQueue):
+    """A stream with a deadline. Nothing is sent twice, and datagrams that waited too long not at all."""
+
+    def __init__(self, kind: Kind, max_delay: float) -> None:
+        super().__init__()
+        self.offer = Offer(kind, label="a live stream", max_delay_ms=max(1, round(max_delay * 1000)))
+        self.written = 0
+        self.expired = 0
+        self._datagrams = kind is Kind.DATAGRAMS
+        self._max_delay = max_delay
+        self._queue: deque[tuple[float, bytes]] = deque()
+        self._cut: deque[bytes] = deque()
+        self._sent = 0
+        self._closed = False
+
+    @property
+    def ready(self) -> bool:
+        return bool(self._queue or self._cut)
+
+    @property
+    def ended(self) -> bool:
+        return self._closed
+
+    @property
+    def room(self) -> int:
+        """A pipe's writer can be made to wait; a sender of datagrams cannot."""
+        return LIVE_QUEUE if self._datagrams else (64 << 10) - (self.written - self._sent)
+
+    def write(self, data: bytes, now: float) -> None:
+        if data:
+            self._queue.append((now, data))
+            self.written += len(data)
+            self._expire(now)
+
+    def close(self) -> None:
+        self._closed = True
+
+    def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
+        self._expire(now)
+        if self._cut and len(self._cut[0]) != size:
+            self._cut.clear()
+        while len(self._cut) < count and self._queue:
+            data = self._queue.popleft()[1]
+            self._cut += cut(self._sent, data, size, self._datagrams)
+            self._sent += len(data)
+            self.bytes += len(data)
+        packets = [self._cut.popleft() for _ in range(min(count, len(self._cut)))]
+        self.packets += len(packets)
+        return packets
+
+    def request(self, report: Report) -> None:
+        """What a node lacks of a live stream is too late already."""
+
+    def extent(self) -> Extent:
+        return Extent(self._sent, self._sent, self._closed and not self.ready)
+
+    def _expire(self, now: float) -> None:
+        while (
+            self._datagrams
+            and self._queue
+            and (self._queue[0][0] < now - self._max_delay or self.written - self._sent > LIVE_QUEUE)
+        ):
+            # The offset moves on, so that receivers count the gap.
+            length = len(self._queue.popleft()[1])
+            self._sent += length
+            self.expired += length
+
+
+StreamQueue = PipeQueue | LiveQueue

@@ -1,0 +1,82 @@
+"""What the state machines need from the world, as interfaces that their driver hands in.
+
+To the protocol, content is one run of bytes, addressed by offset. None of these methods may wait.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Protocol
+
+from msgspec import Struct
+
+from mwncast_node.ranges import RangeSet
+
+
+class Kind(IntEnum):
+    FILES = 0
+    PIPE = 1
+    DATAGRAMS = 2
+
+
+class Offer(Struct, array_like=True, frozen=True):
+    """What a source says about its content in every announcement."""
+
+    kind: Kind
+    size: int = 0
+    """Files: all the bytes to be sent, manifest and digests included."""
+    manifest: int = 0
+    """Files: how many of those bytes, from offset 0, are the manifest."""
+    payload: int = 0
+    """Files: how many, after the manifest, are the files' own."""
+    identity: bytes = b""
+    """Files: 16 bytes that are equal for equal content, so that a receiver can resume."""
+    label: str = ""
+    """For display only."""
+    max_delay_ms: int = 0
+    """Streams: how long a receiver waits at a hole before it skips; 0 for an exact stream."""
+
+
+class ContentReader(Protocol):
+    """Files at the source."""
+
+    offer: Offer
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Return the bytes, or as many of them as are ready. Raises TransferError if a file changed."""
+
+
+class ContentStore(Protocol):
+    """Files at a receiver."""
+
+    held: RangeSet
+    """The bytes that need not be sent to this node. Shrinks when a digest shows some to be wrong."""
+
+    @property
+    def backlog(self) -> int:
+        """Bytes accepted by `write` that still wait in memory."""
+
+    def write(self, offset: int, data: bytes) -> None:
+        """Take whichever of these bytes are inside the content and not yet held."""
+
+    def poll(self) -> bool:
+        """Whether everything is verified and in place. Raises MwncastError if it never will be."""
+
+    def close(self) -> None:
+        """Stop, keeping what a later run can resume from. May wait for the disk."""
+
+
+class StreamSink(Protocol):
+    """A live stream's way out of a receiver."""
+
+    framed: bool
+    """Each write becomes a datagram, so a pipe's bytes must come in small pieces."""
+
+    @property
+    def backlog(self) -> int:
+        """Bytes accepted by `write` that the reader has yet to take. Raises TransferError if it left."""
+
+    def write(self, data: bytes) -> None:
+        """Pass on the next bytes of a pipe, or one datagram."""
+
+
+OpenStore = Callable[[Offer], ContentStore]

@@ -1,0 +1,1 @@
+"""What travels between nodes, and how it is written and read."""

@@ -1,0 +1,274 @@
+"""The frames, and the one place where a datagram becomes a checked value. See docs/protocol.md.
+
+Each structure travels as a msgpack array of its fields in order. Fields added at the end by a later
+version are ignored.
+"""
+
+import struct
+from collections import Counter
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Annotated, Any
+
+import msgpack
+import msgspec
+from msgspec import Meta, Struct
+
+from mwncast_node.coding import MAX_PACKET_SIZE, MAX_WINDOW
+from mwncast_node.planning.model import MAX_CHANNELS
+from mwncast_node.protocol.storage import Offer
+from mwncast_node.protocol.wire.packets import HEADER_SIZE
+from mwncast_node.text import MAX_NODE_NAME_BYTES
+
+VERSION = 1
+REPORT_CHANNEL = MAX_CHANNELS
+"""The return path of channel 0. It has a group of its own so that receivers are spared each other."""
+SOURCE = 0
+"""Stands for the source wherever a frame names a node."""
+
+MAX_NUMBER = 1 << 60
+MAX_HOPS = 3
+MAX_LISTED = 32
+MAX_LINKS = 32
+MAX_RANGES = 256
+MAX_TEXT_BYTES = 160
+MAX_PLAN_PARTS = 1024
+PLAN_PART_SIZE = 900
+
+Datagram = bytes | memoryview
+Number = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
+Word = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
+Channel = Annotated[int, Meta(ge=0, le=REPORT_CHANNEL)]
+Width = Annotated[int, Meta(ge=1, le=MAX_WINDOW)]
+Hops = Annotated[int, Meta(ge=0, le=MAX_HOPS)]
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NODE_NAME_BYTES)]
+Text = Annotated[str, Meta(max_length=MAX_TEXT_BYTES)]
+Listed = Annotated[tuple[Word, ...], Meta(max_length=MAX_LISTED)]
+NodeKey = Word | Name
+"""A node's name, or its id where the name is not unique or not known."""
+
+
+class Phase(IntEnum):
+    GATHERING = 0
+    SENDING = 1
+    IDLE = 2
+    ENDED = 3
+    ABORTED = 4
+
+
+class State(IntEnum):
+    RECEIVING = 0
+    DONE = 1
+    FAILED = 2
+    RELAYING = 3
+    """A relay that keeps no copy."""
+
+
+class Probing(IntEnum):
+    """How often relays are to send probes."""
+
+    NEVER = 0
+    SOMETIMES = 1
+    EAGERLY = 2
+
+
+class Extent(Struct, array_like=True, frozen=True):
+    """How far a stream has come, in bytes."""
+
+    oldest: Number = 0
+    sent: Number = 0
+    ended: bool = False
+    digest: Annotated[bytes, Meta(max_length=32)] = b""
+
+
+class Announce(Struct, array_like=True, frozen=True, tag=0):
+    number: Number
+    hops: Hops
+    source: Name
+    phase: Phase
+    offer: Offer
+    extent: Extent
+    slot: Number
+    head: Number
+    floor: Number
+    window: Width
+    speed_ppm: Annotated[int, Meta(ge=0, le=1_000_000)]
+    slot_rate: Word
+    report_ms: Annotated[int, Meta(ge=0, le=60_000)]
+    relays: Word
+    welcomed: Listed = ()
+    confirmed: Listed = ()
+    called: Listed = ()
+    dismissed: Listed = ()
+    reason: Text = ""
+    probing: Probing = Probing.NEVER
+    room: Word = 0
+    """The most bytes of coefficients and payload that a symbol may carry, or 0 if that is not said."""
+
+    def __post_init__(self) -> None:
+        offer = self.offer
+        if not (
+            self.floor <= self.head
+            and min(offer.manifest, offer.payload) >= 0
+            and offer.manifest + offer.payload <= offer.size <= MAX_NUMBER
+            and len(offer.identity) <= 32
+            and len(offer.label) <= MAX_TEXT_BYTES
+            and 0 <= offer.max_delay_ms <= 3_600_000
+        ):
+            raise ValueError("inconsistent announcement")
+
+
+class PlanPart(Struct, array_like=True, frozen=True, tag=1):
+    number: Number
+    hops: Hops
+    epoch: Word
+    index: Word
+    count: Annotated[int, Meta(ge=1, le=MAX_PLAN_PARTS)]
+    data: Annotated[bytes, Meta(max_length=PLAN_PART_SIZE)]
+
+    def __post_init__(self) -> None:
+        if self.index >= self.count:
+            raise ValueError("no such part")
+
+
+class Probe(Struct, array_like=True, frozen=True, tag=2):
+    """One of `count` frames sent back to back, so that hearing any tells how many were missed."""
+
+    burst: Number
+    count: Annotated[int, Meta(ge=2, le=256)]
+
+
+class Report(Struct, array_like=True, frozen=True, tag=3):
+    number: Number
+    hops: Hops
+    via: Word
+    node: Word
+    name: Name
+    can_relay: bool
+    state: State
+    answered: bool
+    """The node has seen its id among the welcomed or, once done or failed, among the confirmed."""
+    epoch: Word
+    slot: Number
+    clock_us: Number
+    waited_us: Number
+    overruns: Number
+    backlog: Number
+    """Bytes that have arrived and wait for the disk."""
+    settled: Number
+    held: Number
+    lost: Number
+    links: Annotated[tuple[tuple[NodeKey, Number, Number], ...], Meta(max_length=MAX_LINKS)]
+    missing: Annotated[tuple[tuple[Number, Number], ...], Meta(max_length=MAX_RANGES)]
+    """Each is a gap from the end of the range before (or from 0), then a length."""
+    reason: Text = ""
+
+
+Body = Announce | PlanPart | Probe | Report
+
+
+class SymbolFrame(Struct, array_like=True, gc=False, tag=VERSION * 16):
+    transfer: Word
+    sender: Word
+    channel: Channel
+    slot: Number
+    first: Number
+    count: Width
+    coefficients: Word | bytes
+    payload: Annotated[bytes, Meta(min_length=HEADER_SIZE + 1, max_length=MAX_PACKET_SIZE)]
+
+
+class ControlFrame(Struct, array_like=True, gc=False, tag=VERSION * 16 + 1):
+    transfer: Word
+    sender: Word
+    channel: Channel
+    slot: Number
+    """The slot it is sent in, or 0 while no slots are running."""
+    serial: Number
+    name: Name
+    body: Body
+
+
+class SealedFrame(Struct, array_like=True, gc=False, tag=VERSION * 16 + 2):
+    transfer: Word
+    salt: Annotated[bytes, Meta(min_length=12, max_length=12)]
+    counter: Number
+    box: bytes
+
+
+Frame = SymbolFrame | ControlFrame
+AnyFrame = SymbolFrame | ControlFrame | SealedFrame
+
+# Symbols are written with integers of fixed width, which is valid msgpack and keeps their datagrams
+# equal in size, as segmentation offload needs.
+_START = ">BB BI BI B BQ BQ BH"
+_SEEDED = struct.Struct(_START + "BI BH")
+_SPELLED = struct.Struct(_START + "BH")
+_BIN16 = struct.Struct(">BH")
+_SEALED = struct.Struct(">BB BI BB12s BQ BH")
+SYMBOL_OVERHEAD = max(_SEEDED.size, _SPELLED.size + _BIN16.size)
+SEAL_OVERHEAD = _SEALED.size + 16
+
+
+def pack(frame: Frame) -> bytes:
+    if isinstance(frame, ControlFrame):
+        packed: bytes = msgpack.packb(msgspec.to_builtins(frame, builtin_types=(bytes,)))
+        return packed
+    mix, payload = frame.coefficients, frame.payload
+    # fmt: off
+    if isinstance(mix, int):
+        return _SEEDED.pack(
+            0x99, 16, 0xCE, frame.transfer, 0xCE, frame.sender, frame.channel, 0xCF, frame.slot,
+            0xCF, frame.first, 0xCD, frame.count, 0xCE, mix, 0xC5, len(payload),
+        ) + payload
+    return _SPELLED.pack(
+        0x99, 16, 0xCE, frame.transfer, 0xCE, frame.sender, frame.channel, 0xCF, frame.slot,
+        0xCF, frame.first, 0xCD, frame.count, 0xC5, len(mix),
+    ) + mix + _BIN16.pack(0xC5, len(payload)) + payload
+    # fmt: on
+
+
+def pack_sealed(transfer: int, salt: bytes, counter: int, box: bytes) -> bytes:
+    return _SEALED.pack(0x95, 18, 0xCE, transfer, 0xC4, 12, salt, 0xCF, counter, 0xC5, len(box)) + box
+
+
+class _Batch(Struct, array_like=True):
+    """msgspec remembers how to check a Struct, but works a bare list's type out again at every call."""
+
+    frames: list[AnyFrame]
+
+
+def _check(rows: list[Any]) -> list[AnyFrame]:
+    return msgspec.convert([rows], _Batch, builtin_types=(bytes,)).frames
+
+
+def parse(datagrams: Sequence[Datagram], drops: Counter[str]) -> list[AnyFrame]:
+    """The frames among these datagrams. The others are counted in `drops`."""
+    rows = []
+    for datagram in datagrams:
+        try:
+            rows.append(msgpack.unpackb(datagram, max_array_len=MAX_RANGES, max_map_len=0, max_ext_len=0))
+        except (ValueError, TypeError, msgpack.UnpackException):
+            drops["malformed"] += 1
+    try:
+        return _check(rows)
+    except msgspec.ValidationError:
+        return [frame for row in rows for frame in _check_one(row, drops)]
+
+
+def parse_one(datagram: Datagram) -> AnyFrame | None:
+    return next(iter(parse([datagram], Counter())), None)
+
+
+def _check_one(row: Any, drops: Counter[str]) -> list[AnyFrame]:
+    try:
+        return _check([row])
+    except msgspec.ValidationError:
+        tagged = isinstance(row, list) and len(row) > 4 and type(row[0]) is int
+        drops["other_version" if tagged and VERSION < row[0] // 16 < 8 else "malformed"] += 1
+        return []
+
+
+def clip(text: str) -> str:
+    """Cut text for display to what a frame may carry."""
+    return text.encode(errors="replace")[:MAX_TEXT_BYTES].decode(errors="ignore")

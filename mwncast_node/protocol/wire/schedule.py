@@ -1,0 +1,154 @@
+"""The plan as it is broadcast, and what it asks of one node in each slot."""
+
+import zlib
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import msgpack
+import msgspec
+from msgspec import Meta, Struct
+
+from mwncast_node.errors import TransferError
+from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, MAX_SETS, Plan
+from mwncast_node.planning.schedule import WHOLE, Order, Schedule, weights_of
+from mwncast_node.protocol.wire.frames import (
+    MAX_PLAN_PARTS,
+    PLAN_PART_SIZE,
+    SOURCE,
+    NodeKey,
+    Number,
+    PlanPart,
+    Word,
+)
+
+MAX_PLAN_BYTES = 6 << 20
+
+
+class Turn(Struct, array_like=True, frozen=True):
+    """One relay set."""
+
+    weight: Word
+    senders: Annotated[tuple[Word, ...], Meta(max_length=MAX_CHANNELS - 1)]
+    """Places in the list of nodes: the first sends on channel 1."""
+    listens: bytes
+    """The channel of each node in the list. A node that is not listed listens to channel 0."""
+
+
+class RelaySchedule(Struct, array_like=True, frozen=True):
+    start: Number
+    order: Order
+    seed: Word
+    nodes: Annotated[tuple[NodeKey, ...], Meta(max_length=MAX_NODES)]
+    turns: Annotated[tuple[Turn, ...], Meta(max_length=MAX_SETS)]
+
+    def __post_init__(self) -> None:
+        count = len(self.nodes)
+        if sum(turn.weight for turn in self.turns) != WHOLE or any(
+            len(turn.listens) != count
+            or max(turn.senders, default=-1) >= count
+            or max(turn.listens, default=0) > len(turn.senders)
+            for turn in self.turns
+        ):
+            raise ValueError("inconsistent plan")
+
+    @property
+    def channels(self) -> int:
+        return 1 + max(len(turn.senders) for turn in self.turns)
+
+    def split(self) -> list[bytes]:
+        packed = zlib.compress(msgpack.packb(msgspec.to_builtins(self, builtin_types=(bytes,))))
+        if len(packed) > MAX_PLAN_PARTS * PLAN_PART_SIZE:
+            raise TransferError("the plan is too large to broadcast: use fewer --channels")
+        return [packed[at : at + PLAN_PART_SIZE] for at in range(0, len(packed), PLAN_PART_SIZE)]
+
+
+SOURCE_ALONE = RelaySchedule(0, "even", 0, (), (Turn(WHOLE, (), b""),))
+"""Epoch 0, which every node knows without being told."""
+
+
+def schedule_of(
+    plan: Plan, key: Callable[[str], NodeKey], start: int, order: Order, seed: int
+) -> RelaySchedule:
+    names = list(dict.fromkeys(name for chosen in plan.sets for name in (*chosen.relays, *chosen.listens)))
+    place = {name: at for at, name in enumerate(names)}
+    turns = []
+    for chosen, weight in zip(plan.sets, weights_of([s.share for s in plan.sets]), strict=True):
+        channel = {relay: number for number, relay in enumerate(chosen.relays, 1)}
+        listens = bytes(channel.get(chosen.listens.get(name, ""), 0) for name in names)
+        turns.append(Turn(weight, tuple(place[relay] for relay in chosen.relays), listens))
+    return RelaySchedule(start, order, seed, tuple(map(key, names)), tuple(turns))
+
+
+def join(parts: list[bytes]) -> RelaySchedule | None:
+    inflater = zlib.decompressobj()
+    try:
+        packed = inflater.decompress(b"".join(parts), MAX_PLAN_BYTES)
+        # Checked as it is read: a few kilobytes can inflate to millions of nested arrays.
+        return msgspec.msgpack.decode(packed, type=RelaySchedule) if inflater.eof else None
+    except (zlib.error, ValueError, RecursionError, msgspec.DecodeError):
+        return None
+
+
+class SlotAssignment(NamedTuple):
+    sending: bool
+    channel: int
+    heard_from: NodeKey | None
+    """Whom the node listens to, or None while it is sending."""
+    senders: tuple[NodeKey, ...]
+
+
+class LocalSchedule:
+    """One node's reading of the timetable, which it pieces together from the parts it hears."""
+
+    def __init__(self, node: int, name: str) -> None:
+        self._keys: tuple[NodeKey, ...] = (node, name)
+        self.epoch = 0
+        self._gathering = (0, 0)
+        self._parts: dict[int, bytes] = {}
+        self._now = self._read(SOURCE_ALONE)
+        self._adopt(SOURCE_ALONE)
+
+    def hear(self, part: PlanPart) -> bool:
+        """Returns False if the part completes a plan that makes no sense."""
+        if part.epoch <= self.epoch:
+            return True
+        if self._gathering != (part.epoch, part.count):
+            self._gathering, self._parts = (part.epoch, part.count), {}
+        self._parts[part.index] = part.data
+        if len(self._parts) < part.count:
+            return True
+        table = join([self._parts[index] for index in range(part.count)])
+        self._parts = {}
+        if table is not None:
+            self.epoch = part.epoch
+            self._adopt(table)
+        return table is not None
+
+    def at(self, slot: int) -> SlotAssignment:
+        schedule, duties = self._now if slot >= self.start else self._before
+        return duties[schedule.set_at(slot)]
+
+    def plain_from(self, slot: int) -> bool:
+        """Whether from this slot on the node does nothing but listen to the source."""
+        return self._plain and slot >= self.start
+
+    def _adopt(self, table: RelaySchedule) -> None:
+        self._before, self._now = self._now, self._read(table)
+        self.start = table.start
+        duties = self._now[1]
+        self.sends = any(duty.sending for duty in duties)
+        self.sources = {duty.heard_from for duty in duties if duty.heard_from is not None}
+        self.channels = table.channels
+        self._plain = not self.sends and self.sources == {SOURCE}
+
+    def _read(self, table: RelaySchedule) -> tuple[Schedule, list[SlotAssignment]]:
+        me = next((table.nodes.index(key) for key in self._keys if key in table.nodes), None)
+        duties = []
+        for turn in table.turns:
+            senders = (SOURCE, *(table.nodes[place] for place in turn.senders))
+            if me is not None and me in turn.senders:
+                duties.append(SlotAssignment(True, turn.senders.index(me) + 1, None, senders))
+            else:
+                channel = 0 if me is None else turn.listens[me]
+                duties.append(SlotAssignment(False, channel, senders[channel], senders))
+        return Schedule([turn.weight for turn in table.turns], table.order, table.seed), duties

@@ -1,0 +1,61 @@
+"""From what nodes say and leave, to the verdict. The nodes here are made up, so that they can be wrong."""
+
+import json
+
+import pytest
+
+from mwncast_node.lab.testbed.copies import Original
+from mwncast_node.lab.testbed.nodes import Cast
+from mwncast_node.lab.testbed.verdict import judge
+from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.protocol.settings import SendOptions
+from tests.testbed.helpers import network
+
+TOPOLOGY = network({("s", "a"): 0.8})
+SENT = {"ok": True, "packets": 3000, "slots": 4000, "reached_rate": 9.9e6}
+RECEIVED = {"ok": True, "links": {"s": {"heard": 3100, "prp": 0.79}}}
+
+
+@pytest.fixture
+def verdict(tmp_path, payload):
+    def reach(sent=(), received=(), copy=None):
+        cast, watches = Cast(TOPOLOGY, 1, "greedy"), []
+        for node, result in zip(cast.nodes, (SENT | dict(sent), RECEIVED | dict(received)), strict=True):
+            log, printed = tmp_path / f"{node.name}.log", tmp_path / f"{node.name}.json"
+            log.touch()
+            printed.write_text(json.dumps(result))
+            watches.append(Watch(node, log, printed))
+            watches[-1].end(0)
+        (folder := tmp_path / "copy").mkdir()
+        (folder / payload.name).write_bytes(copy or payload.read_bytes())
+        options, about = SendOptions(rate=10e6), {"engine": "process", "seed": 0, "measured": False}
+        return judge(cast, options, Original([payload]), watches, lambda node: folder, **about)
+
+    return reach
+
+
+def test_a_host_that_keeps_up_is_not_blamed(verdict):
+    outcome = verdict()
+    assert outcome.ok and not outcome.host.too_slow
+    assert outcome.links[0].measured_prp == 0.79
+
+
+def test_a_nodes_word_is_not_taken(verdict):
+    outcome = verdict(copy=b"something else")
+    assert not outcome.ok and not outcome.nodes["a"].ok
+    assert outcome.error == "a took itself to be done, but its copy has wrong bytes in payload.bin"
+
+
+def test_a_source_that_falls_behind_is_put_down_to_the_host(verdict):
+    host = verdict(sent={"reached_rate": 6e6}).host
+    assert host.too_slow and "the source reached 6 Mbit/s" in host.message
+
+
+def test_a_short_run_says_nothing_of_the_host(verdict):
+    assert not verdict(sent={"reached_rate": 6e6, "slots": 50}).host.too_slow
+
+
+def test_an_overflow_is_put_down_to_the_host_and_not_to_the_link(verdict):
+    outcome = verdict(received={"overruns": 900})
+    assert outcome.host.too_slow and "sockets overflowed at a" in outcome.host.message
+    assert outcome.links[0].measured_prp is None
