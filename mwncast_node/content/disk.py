@@ -7,9 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 
-Stamp = tuple[int, int, int, int]
-Spot = tuple[int, bytes]
-"""An open folder, and a path relative to it."""
+Fingerprint = tuple[int, int, int, int]
+PathAt = tuple[int, bytes]
+"""The descriptor of an open folder and a path relative to it, as `openat` takes them."""
 
 _RENAME_NOREPLACE = 1
 _UNSUPPORTED = (errno.ENOSYS, errno.EINVAL, errno.EPERM, errno.EOPNOTSUPP)
@@ -18,17 +18,18 @@ _UNSUPPORTED = (errno.ENOSYS, errno.EINVAL, errno.EPERM, errno.EOPNOTSUPP)
 _BULK_FILES = 32
 # How much may be written before the disk is told to start on it.
 _FLUSH_BYTES = 8 << 20
+# Each write counts as this many bytes more, so that many small files also start a sync.
 _FILE_COST = 8 << 10
 
 
-def stamp(status: os.stat_result) -> Stamp:
-    """What differs once a file has been written to or replaced, even if its mtime was put back."""
+def fingerprint(status: os.stat_result) -> Fingerprint:
+    """Values that change when a file is written to or replaced, even if its mtime is put back."""
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def open_at(spot: Spot, flags: int) -> int:
-    """Open what is at the spot itself: never a symlink's target, and never waiting on a pipe."""
-    return os.open(spot[1], flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=spot[0])
+def open_at(path: PathAt, flags: int) -> int:
+    """Open the path without following a symlink, and without blocking if it is a pipe."""
+    return os.open(path[1], flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=path[0])
 
 
 def read_at(fd: int, offset: int, length: int) -> bytes:
@@ -45,10 +46,10 @@ def write_at(fd: int, offset: int, data: bytes | memoryview) -> None:
         done += os.pwrite(fd, data[done:], offset + done)
 
 
-def load(spot: Spot, offset: int, length: int) -> bytes:
-    """Read from a file, taking a missing one for empty."""
+def load(path: PathAt, offset: int, length: int) -> bytes:
+    """Read from a file. A missing file reads as empty."""
     try:
-        fd = open_at(spot, os.O_RDONLY)
+        fd = open_at(path, os.O_RDONLY)
     except FileNotFoundError:
         return b""
     try:
@@ -57,47 +58,47 @@ def load(spot: Spot, offset: int, length: int) -> bytes:
         os.close(fd)
 
 
-def save(spot: Spot, offset: int, data: bytes | memoryview) -> None:
+def save(path: PathAt, offset: int, data: bytes | memoryview) -> None:
     """Write into a file, making it if need be."""
-    fd = open_at(spot, os.O_WRONLY | os.O_CREAT)
+    fd = open_at(path, os.O_WRONLY | os.O_CREAT)
     try:
         write_at(fd, offset, data)
     finally:
         os.close(fd)
 
 
-def discard(spot: Spot) -> None:
+def discard(path: PathAt) -> None:
     with suppress(FileNotFoundError):
-        os.unlink(spot[1], dir_fd=spot[0])
+        os.unlink(path[1], dir_fd=path[0])
 
 
-def look(spot: Spot) -> os.stat_result | None:
-    """The status of whatever is at the spot, a symlink included."""
+def lstat_at(path: PathAt) -> os.stat_result | None:
+    """The status of the path itself, even if it is a symlink. None if nothing is there."""
     try:
-        return os.lstat(spot[1], dir_fd=spot[0])
+        return os.lstat(path[1], dir_fd=path[0])
     except FileNotFoundError:
         return None
 
 
-def move(source: Spot, target: Spot, replace: bool) -> None:
+def move(source: PathAt, target: PathAt, replace: bool) -> None:
     """Rename. Unless `replace`, raise FileExistsError if the target is taken."""
     if not replace:
         if _linux("renameat2", *source, *target, _RENAME_NOREPLACE):
             return
-        if look(target):
+        if lstat_at(target):
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), target[1])
     os.rename(source[1], target[1], src_dir_fd=source[0], dst_dir_fd=target[0])
 
 
-def sync(spots: set[Spot]) -> None:
+def sync(paths: set[PathAt]) -> None:
     """Wait until these files and folders, all on one file system, are on the disk."""
-    if len(spots) > _BULK_FILES:
-        if not _linux("syncfs", next(iter(spots))[0]):
+    if len(paths) > _BULK_FILES:
+        if not _linux("syncfs", next(iter(paths))[0]):
             os.sync()
         return
-    for spot in spots:
+    for path in paths:
         try:
-            fd = open_at(spot, os.O_RDONLY)
+            fd = open_at(path, os.O_RDONLY)
         except FileNotFoundError:
             continue
         try:
@@ -113,16 +114,16 @@ class Flusher:
     """Syncs in the background as files are written, so that little is left to sync after the last byte."""
 
     def __init__(self) -> None:
-        self._dirty: set[Spot] = set()
+        self._dirty: set[PathAt] = set()
         self._bytes = 0
         self._thread: threading.Thread | None = None
         self._failure: OSError | None = None
 
-    def note(self, spot: Spot, length: int) -> None:
-        self._dirty.add(spot)
+    def mark_dirty(self, path: PathAt, length: int) -> None:
+        self._dirty.add(path)
         self._bytes += length + _FILE_COST
 
-    def nudge(self) -> None:
+    def start_if_due(self) -> None:
         """Start a sync if enough has been written and none is under way."""
         if self._failure:
             raise self._failure
@@ -131,7 +132,7 @@ class Flusher:
             self._thread.start()
 
     def finish(self) -> None:
-        """Wait until everything noted is on the disk."""
+        """Wait until every dirty file is on the disk."""
         self._sync(self._take())
         self.wait()
         if self._failure:
@@ -141,13 +142,13 @@ class Flusher:
         if self._thread:
             self._thread.join()
 
-    def _take(self) -> set[Spot]:
+    def _take(self) -> set[PathAt]:
         dirty, self._dirty, self._bytes = self._dirty, set(), 0
         return dirty
 
-    def _sync(self, spots: set[Spot]) -> None:
+    def _sync(self, paths: set[PathAt]) -> None:
         try:
-            sync(spots)
+            sync(paths)
         except OSError as error:
             self._failure = error
 

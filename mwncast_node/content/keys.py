@@ -26,7 +26,8 @@ def make_key(path: str | os.PathLike[str]) -> bytes:
 
 def load_key(path: str | os.PathLike[str]) -> bytes:
     try:
-        # A pipe from a password manager is welcome, but one that nobody writes to must not hold a node up.
+        # The key may come through a pipe. Opening without blocking keeps a pipe with no writer from hanging
+        # the node.
         with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
             os.set_blocking(file.fileno(), True)
             data = file.read(MAX_KEY_FILE)

@@ -56,7 +56,7 @@ def shown(path: bytes) -> str:
 
 
 def path_fault(path: bytes) -> str | None:
-    """Why no transfer may hold this path, if it may not."""
+    """The reason why this path is not allowed in a transfer, or None if it is allowed."""
     if len(path) > MAX_PATH_BYTES:
         return f"a path may be at most {MAX_PATH_BYTES} bytes long"
     names = path.split(b"/")

@@ -9,7 +9,7 @@ from mwncast_node.content.send.reader import FileReader
 from tests.trees import picture
 
 
-class Bench:
+class Harness:
     """A source folder and an output folder, and the steps that the protocol would take between them."""
 
     def __init__(self, root):
@@ -85,16 +85,16 @@ class Bench:
 
 
 @pytest.fixture
-def bench(tmp_path):
-    bench = Bench(tmp_path)
-    yield bench
-    for opened in bench.opened:
+def harness(tmp_path):
+    harness = Harness(tmp_path)
+    yield harness
+    for opened in harness.opened:
         opened.close()
 
 
 @pytest.fixture(params=["file", "tree"])
-def shape(request, bench):
+def shape(request, harness):
     """Fill `src` with one file, which needs no manifest to be staged, or with several."""
     tree = {"t/a": 70_000, "t/empty": 0, "t/hollow": None, "t/sub/b": 1, "t/sub/c": 30_000, "z": 199_999}
-    bench.make({"z": 300_000} if request.param == "file" else tree)
+    harness.make({"z": 300_000} if request.param == "file" else tree)
     return request.param

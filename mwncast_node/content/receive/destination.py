@@ -1,4 +1,4 @@
-"""Where received names may land under the output folder, and the renames that put them there."""
+"""Checks on what is already in the output folder, and the renames that put received files there."""
 
 import os
 import stat
@@ -13,25 +13,25 @@ from mwncast_node.errors import InputError, TransferError
 
 _COMPARE_STEP = 1 << 20
 
-Found = dict[bytes, os.stat_result]
-"""What already stands at a manifest's paths."""
+ExistingEntries = dict[bytes, os.stat_result]
+"""The status of whatever already exists at a manifest's paths."""
 
 
 class Destination:
-    """The output folder. `pause` is called between long steps, and may raise to stop them."""
+    """The output folder. `check_cancelled` is called between long steps, and may raise to stop them."""
 
-    def __init__(self, out: Path, overwrite: bool, pause: Callable[[], None]) -> None:
+    def __init__(self, out: Path, overwrite: bool, check_cancelled: Callable[[], None]) -> None:
         self.overwrite = overwrite
         self.fd = os.open(out, os.O_RDONLY | os.O_DIRECTORY)
         self._out = os.fsencode(out)
-        self._pause = pause
+        self._check_cancelled = check_cancelled
 
-    def survey(self, manifest: Manifest) -> Found:
-        """Decide whether every name may land, changing nothing. Nothing is placed without passing here.
+    def check_paths(self, manifest: Manifest) -> ExistingEntries:
+        """Check that every name can be placed, changing nothing. `place` always calls this first.
 
         A name is looked up only if its folder was found to be a real one, so no symlink is ever followed.
         """
-        found: Found = {}
+        found: ExistingEntries = {}
         folders = {b""}
         device = os.fstat(self.fd).st_dev
         for entry in manifest.entries:
@@ -39,8 +39,8 @@ class Destination:
                 continue
             if fault := path_fault(entry.path):
                 raise TransferError(f"cannot write {shown(entry.path)}: {fault}")
-            self._pause()
-            status = disk.look((self.fd, entry.path))
+            self._check_cancelled()
+            status = disk.lstat_at((self.fd, entry.path))
             if status is None:
                 continue
             found[entry.path] = status
@@ -61,37 +61,37 @@ class Destination:
     def conflict(self, entry: Entry) -> InputError:
         return self._obstacle(entry, "exists and differs from what is sent: move it away or use --overwrite")
 
-    def place(self, staging: Staging, before: Found) -> int:
+    def place(self, staging: Staging, before: ExistingEntries) -> int:
         """Give the verified files their final names. Returns how many were there already."""
         manifest = staging.manifest
-        found = self.survey(manifest)
+        found = self.check_paths(manifest)
         same = self._identical(staging, before, found)
         if found:
-            # Comparing can take long, and no symlink may have slipped in meanwhile.
-            found = self.survey(manifest)
-        touched: set[disk.Spot] = set()
-        carried: set[bytes] = set()
+            # Comparing can take long, so check again that no symlink has appeared meanwhile.
+            found = self.check_paths(manifest)
+        touched: set[disk.PathAt] = set()
+        moved_whole: set[bytes] = set()
         for entry in manifest.entries:
             parent, target = entry.path.rpartition(b"/")[0], (self.fd, entry.path)
             status = found.get(entry.path)
-            if parent in carried:
+            if parent in moved_whole:
                 if entry.type == Type.FOLDER:
-                    carried.add(entry.path)
+                    moved_whole.add(entry.path)
                 continue
             if entry.path in same or (status and stat.S_ISDIR(status.st_mode)):
                 continue
             touched.add((self.fd, parent or b"."))
             try:
                 if entry.type != Type.FOLDER:
-                    disk.move(staging.spot(entry), target, self.overwrite)
+                    disk.move(staging.staged_path(entry), target, self.overwrite)
                     continue
                 if status:
                     disk.discard(target)
-                if staging.lone:
+                if staging.single_file:
                     os.mkdir(entry.path, dir_fd=self.fd)
                 else:
-                    disk.move(staging.spot(entry), target, replace=False)
-                    carried.add(entry.path)
+                    disk.move(staging.staged_path(entry), target, replace=False)
+                    moved_whole.add(entry.path)
             except FileExistsError:
                 raise self.conflict(entry) from None
             except OSError as error:
@@ -107,24 +107,24 @@ class Destination:
     def close(self) -> None:
         os.close(self.fd)
 
-    def _identical(self, staging: Staging, before: Found, found: Found) -> set[bytes]:
-        """The files that already stand in place with the right bytes."""
+    def _identical(self, staging: Staging, before: ExistingEntries, found: ExistingEntries) -> set[bytes]:
+        """The files that are already in place with the right bytes."""
         same = set()
         for index, file in enumerate(staging.manifest.files):
             status = found.get(file.path)
             if index in staging.existing:
-                if status is None or disk.stamp(status) != disk.stamp(before[file.path]):
+                if status is None or disk.fingerprint(status) != disk.fingerprint(before[file.path]):
                     raise TransferError(f"{self._name(file)} changed during the transfer: receive it again")
                 same.add(file.path)
-            elif status and status.st_size == file.size and self._equal(file, staging.spot(file)):
+            elif status and status.st_size == file.size and self._equal(file, staging.staged_path(file)):
                 same.add(file.path)
             elif status and not self.overwrite:
                 raise self.conflict(file)
         return same
 
-    def _equal(self, file: Entry, staged: disk.Spot) -> bool:
+    def _equal(self, file: Entry, staged: disk.PathAt) -> bool:
         for offset in range(0, file.size, _COMPARE_STEP):
-            self._pause()
+            self._check_cancelled()
             length = min(_COMPARE_STEP, file.size - offset)
             try:
                 if disk.load((self.fd, file.path), offset, length) != disk.load(staged, offset, length):

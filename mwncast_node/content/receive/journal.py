@@ -25,11 +25,11 @@ _RECORD = struct.Struct(">BQQ")
 _SPARE_RECORDS = 4096
 
 
-class Where(IntEnum):
-    """Where a range of the payload is."""
+class Location(IntEnum):
+    """Where a range of the payload is stored. The values are written to the journal."""
 
     STAGED = 1
-    EARLY = 2
+    SPOOLED = 2
     NOWHERE = 3
 
 
@@ -39,13 +39,13 @@ class ResumeJournal:
     def __init__(self, out: Path, offer: Offer) -> None:
         self.path = out / STATE_FOLDER / offer.identity.hex()
         self.staged = RangeSet()
-        self.early = RangeSet()
+        self.spooled = RangeSet()
         self._label = offer.label
         shape = {"version": VERSION, "size": offer.size, "manifest": offer.manifest, "payload": offer.payload}
         self._unwritten = bytearray()
         self._records = 0
         _refuse_newer(self.path)
-        self._lock = _claim(self.path)
+        self._lock = _lock_folder(self.path)
         try:
             if shape.items() <= _read_header(self.path).items():
                 self._replay(offer.payload)
@@ -58,16 +58,16 @@ class ResumeJournal:
             os.close(self._lock)
             raise
 
-    def mark(self, where: Where, start: int, stop: int) -> None:
+    def mark(self, location: Location, start: int, stop: int) -> None:
         """Note where some payload now is. Call this after writing it, and `commit` soon after."""
-        self._apply(where, start, stop)
-        self._unwritten += _RECORD.pack(where, start, stop)
+        self._apply(location, start, stop)
+        self._unwritten += _RECORD.pack(location, start, stop)
 
     def commit(self) -> None:
         """Write the marks to the journal. No sync: after a power cut, the digests catch what was lost."""
         if not self._unwritten:
             return
-        if self._records > 2 * (len(self.staged) + len(self.early)) + _SPARE_RECORDS:
+        if self._records > 2 * (len(self.staged) + len(self.spooled)) + _SPARE_RECORDS:
             self._compact()
         else:
             disk.save((self.fd, _JOURNAL.encode()), self._records * _RECORD.size, bytes(self._unwritten))
@@ -75,18 +75,18 @@ class ResumeJournal:
         self._unwritten.clear()
 
     def superseded(self) -> Iterator[Path]:
-        """The state of other content that went by the same names."""
+        """The state folders of transfers with the same label but other content, such as an older version."""
         for other in self.path.parent.iterdir():
             if other != self.path and re.fullmatch("[0-9a-f]{32}", other.name) and not other.is_symlink():
                 header = _read_header(other)
                 if header.get("version") == VERSION and header.get("label") == self._label:
                     yield other
 
-    def sweep(self) -> None:
-        """Remove superseded state, unless a receiver is at work on it."""
+    def remove_superseded(self) -> None:
+        """Remove superseded state, unless another receiver holds its lock."""
         for other in list(self.superseded()):
             with suppress(OSError, InputError):
-                lock = _claim(other)
+                lock = _lock_folder(other)
                 try:
                     _remove(other)
                 finally:
@@ -95,7 +95,7 @@ class ResumeJournal:
     def close(self, keep: bool) -> None:
         """Give up the lock, and remove the state unless it is wanted and holds something."""
         with suppress(OSError):
-            if keep and (self.staged or self.early):
+            if keep and (self.staged or self.spooled):
                 self.commit()
             else:
                 _remove(self.path)
@@ -103,23 +103,23 @@ class ResumeJournal:
         os.close(self.fd)
         os.close(self._lock)
 
-    def _apply(self, where: int, start: int, stop: int) -> None:
-        (self.staged.add if where == Where.STAGED else self.staged.remove)(start, stop)
-        (self.early.add if where == Where.EARLY else self.early.remove)(start, stop)
+    def _apply(self, location: int, start: int, stop: int) -> None:
+        (self.staged.add if location == Location.STAGED else self.staged.remove)(start, stop)
+        (self.spooled.add if location == Location.SPOOLED else self.spooled.remove)(start, stop)
 
     def _replay(self, payload: int) -> None:
         with suppress(FileNotFoundError), open(self.path / _JOURNAL, "r+b") as journal:
             while len(record := journal.read(_RECORD.size)) == _RECORD.size:
-                where, start, stop = _RECORD.unpack(record)
-                if not (Where.STAGED <= where <= Where.NOWHERE and start <= stop <= payload):
+                location, start, stop = _RECORD.unpack(record)
+                if not (Location.STAGED <= location <= Location.NOWHERE and start <= stop <= payload):
                     break
-                self._apply(where, start, stop)
+                self._apply(location, start, stop)
                 self._records += 1
             journal.truncate(self._records * _RECORD.size)
 
     def _compact(self) -> None:
-        records = [_RECORD.pack(Where.STAGED, *span) for span in self.staged]
-        records += [_RECORD.pack(Where.EARLY, *span) for span in self.early]
+        records = [_RECORD.pack(Location.STAGED, *span) for span in self.staged]
+        records += [_RECORD.pack(Location.SPOOLED, *span) for span in self.spooled]
         fresh = self.path / f"{_JOURNAL}.new"
         fresh.write_bytes(b"".join(records))
         fresh.replace(self.path / _JOURNAL)
@@ -145,7 +145,7 @@ def _refuse_newer(path: Path) -> None:
         )
 
 
-def _claim(path: Path) -> int:
+def _lock_folder(path: Path) -> int:
     """Make a state folder if need be, and return the descriptor that holds its lock."""
     # A receiver that finishes removes these folders, perhaps between any two of our steps.
     for _ in range(10):
@@ -176,7 +176,8 @@ def check_state_folder(folder: Path) -> None:
 
 
 def _empty(path: Path) -> None:
-    # The journal goes first and the header last, so that a kill leaves state that is true and can be swept.
+    # The journal goes first, so that after a kill it never lists data that is gone. The header goes last, so
+    # that `superseded` can still find what is left.
     for child in sorted(path.iterdir(), key=lambda child: (child.name != _JOURNAL, child.name == _HEADER)):
         if child.is_dir() and not child.is_symlink():
             shutil.rmtree(child)

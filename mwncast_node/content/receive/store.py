@@ -1,4 +1,4 @@
-"""Files and folders at a receiver: the side that never waits, and the thread that does."""
+"""The receiver's store: a front that never blocks the event loop, and a worker thread for the disk."""
 
 import errno
 import os
@@ -17,7 +17,7 @@ from mwncast_node.protocol.storage import Offer
 from mwncast_node.ranges import RangeSet
 from mwncast_node.text import printable
 
-# Writes gather until there are this many bytes, or for this long, which is also what a kill can lose.
+# Writes are batched up to this many bytes or seconds. A killed process loses at most one batch.
 _BATCH_BYTES = 1 << 20
 _BATCH_SECONDS = 0.02
 
@@ -40,7 +40,7 @@ def prepare_out(out: Path) -> None:
         raise InputError(f"cannot write to {printable(str(out))}: {cause}") from None
 
 
-class _Closed(Exception):
+class _Cancelled(Exception):
     """Unwinds the worker out of a long step."""
 
 
@@ -61,21 +61,24 @@ class FileStore:
         self._count = file_count(offer)
         try:
             out.mkdir(parents=True, exist_ok=True)
-            self._intake = TransferWriter(out, offer, overwrite, self._tell, self._pause)
+            self._writer = TransferWriter(
+                out, offer, overwrite, self._queue_held_change, self._check_cancelled
+            )
         except OSError as error:
             raise self._explain(error) from None
-        # The manifest and the digests are always fetched anew: the identity vouches for neither.
-        partial = self._intake.partial
-        kept = sorted((*partial.staged, *partial.early))
-        self.held = RangeSet((offer.manifest + start, offer.manifest + stop) for start, stop in kept)
+        # The manifest and the digests are always fetched again, because the content's identity does not cover
+        # all of either.
+        journal = self._writer.journal
+        resumed = sorted((*journal.staged, *journal.spooled))
+        self.held = RangeSet((offer.manifest + start, offer.manifest + stop) for start, stop in resumed)
 
         # Each of these is written by one thread only, or is a deque, so no lock is needed.
         self._pieces: deque[Piece] = deque()
         self._accepted = self._taken = self._stored = 0
-        self._news: deque[tuple[bool, int, int]] = deque()
+        self._held_changes: deque[tuple[bool, int, int]] = deque()
         self._outcome: Exception | bool = False
         self._closing = False
-        self._stirred, self._hurried = threading.Event(), threading.Event()
+        self._has_writes, self._flush_now = threading.Event(), threading.Event()
         self._worker = threading.Thread(target=self._run, name="mwncast-store", daemon=True)
         self._worker.start()
 
@@ -87,34 +90,34 @@ class FileStore:
     @property
     def hashed(self) -> int:
         """Bytes hashed so far. It shows progress while a store that holds everything is not yet done."""
-        return self._intake.hashed
+        return self._writer.hashed
 
     @property
     def files(self) -> dict[str, str]:
         """Once done: each file's SHA-256 in hex, by its name under the output folder."""
-        return self._intake.files()
+        return self._writer.files()
 
     def write(self, offset: int, data: bytes) -> None:
         """Take whichever of these bytes are inside the content and not yet held."""
-        if self._news:
-            self._take_news()
+        if self._held_changes:
+            self._apply_held_changes()
         if self._outcome or self._closing:
             return
         for start, stop in self.held.gaps(max(offset, 0), min(offset + len(data), self._offer.size)):
             self.held.add(start, stop)
             self._accepted += stop - start
             self._pieces.append((start, bytes(data[start - offset : stop - offset])))
-            if not self._stirred.is_set():
-                self._stirred.set()
+            if not self._has_writes.is_set():
+                self._has_writes.set()
             urgent = self._accepted - self._taken >= _BATCH_BYTES or self.held.total == self._offer.size
-            if (urgent or start < self._offer.manifest) and not self._hurried.is_set():
-                self._hurried.set()
+            if (urgent or start < self._offer.manifest) and not self._flush_now.is_set():
+                self._flush_now.set()
 
     def poll(self) -> bool:
         """Whether everything is verified and in place. Raises MwncastError if it never will be."""
         outcome = self._outcome
-        if self._news:
-            self._take_news()
+        if self._held_changes:
+            self._apply_held_changes()
         if isinstance(outcome, Exception):
             raise outcome
         return outcome
@@ -122,24 +125,24 @@ class FileStore:
     def close(self) -> None:
         """Write out what is waiting and stop, keeping what a later run can resume from."""
         self._closing = True
-        self._stirred.set()
-        self._hurried.set()
+        self._has_writes.set()
+        self._flush_now.set()
         self._worker.join()
 
-    def _take_news(self) -> None:
-        while self._news:
-            held, start, stop = self._news.popleft()
+    def _apply_held_changes(self) -> None:
+        while self._held_changes:
+            held, start, stop = self._held_changes.popleft()
             (self.held.add if held else self.held.remove)(start, stop)
 
     # The rest runs on the worker thread.
 
-    def _tell(self, held: bool, start: int, stop: int) -> None:
-        self._news.append((held, start, stop))
+    def _queue_held_change(self, held: bool, start: int, stop: int) -> None:
+        self._held_changes.append((held, start, stop))
 
-    def _pause(self) -> None:
-        # Not while writes are waiting: those are to be kept.
+    def _check_cancelled(self) -> None:
+        # Queued writes are finished first, so that a later run can resume from them.
         if self._closing and not self.backlog:
-            raise _Closed
+            raise _Cancelled
 
     def _run(self) -> None:
         outcome: Exception | bool = False
@@ -147,17 +150,17 @@ class FileStore:
             try:
                 self._assemble()
             finally:
-                self._intake.close()
-        except _Closed:
+                self._writer.close()
+        except _Cancelled:
             pass
         except OSError as error:
             outcome = self._explain(error)
         except Exception as error:
             outcome = error
         else:
-            self.left_alone = self._intake.left_alone
+            self.left_alone = self._writer.left_alone
             self.written = self._count - self.left_alone
-            self._tell(True, 0, self._offer.size)
+            self._queue_held_change(True, 0, self._offer.size)
             outcome = True
         self._outcome = outcome
         self._pieces.clear()
@@ -166,22 +169,22 @@ class FileStore:
             self._wake()
 
     def _assemble(self) -> None:
-        intake = self._intake
-        intake.partial.sweep()
-        while not intake.placed:
-            self._pause()
-            if not (intake.busy or self._closing):
-                self._stirred.wait()
-                self._hurried.wait(_BATCH_SECONDS)
-            self._stirred.clear()
-            self._hurried.clear()
+        writer = self._writer
+        writer.journal.remove_superseded()
+        while not writer.placed:
+            self._check_cancelled()
+            if not (writer.busy or self._closing):
+                self._has_writes.wait()
+                self._flush_now.wait(_BATCH_SECONDS)
+            self._has_writes.clear()
+            self._flush_now.clear()
             batch = [self._pieces.popleft() for _ in range(len(self._pieces))]
             self._taken += sum(len(data) for _, data in batch)
             for offset, data in _coalesce(batch):
-                intake.write(offset, data)
+                writer.write(offset, data)
                 self._stored += len(data)
-            intake.work()
-            if self._news and not self._closing:
+            writer.work()
+            if self._held_changes and not self._closing:
                 self._wake()
 
     def _explain(self, error: OSError) -> TransferError:

@@ -8,7 +8,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from mwncast_node.content import manifest
-from mwncast_node.content.disk import read_at, stamp
+from mwncast_node.content.disk import fingerprint, read_at
 from mwncast_node.content.manifest import DIGEST_BYTES, IDENTITY_BYTES, Manifest, shown
 from mwncast_node.content.send.scan import Scan
 from mwncast_node.errors import InputError, TransferError
@@ -19,9 +19,10 @@ SAMPLES = 32
 SAMPLE_BYTES = 256
 MAX_LABEL_BYTES = 100
 _HASH_STEP = 1 << 20
-# Opening a small file costs more than reading it, so the hashing thread keeps those for their first sending.
+# Opening a small file costs more than reading it, so the hashing thread caches small files until they are
+# first sent.
 _SMALL_FILE_BYTES = 16 << 10
-_KEPT_BYTES = 32 << 20
+_CACHE_BYTES = 32 << 20
 
 
 class FileReader:
@@ -33,7 +34,7 @@ class FileReader:
         self.hashed = 0
         """Bytes of the files hashed so far. Receivers cannot finish before this reaches the payload."""
         self._origins = scan.origins
-        self._kept: dict[int, bytes] = {}
+        self._cache: dict[int, bytes] = {}
         self._manifest = Manifest(scan.entries)
         self._head, table_id = self._manifest.encode()
         payload = self._manifest.payload
@@ -42,7 +43,7 @@ class FileReader:
         if payload > manifest.MAX_PAYLOAD_BYTES:
             raise InputError(f"a transfer may hold at most {manifest.MAX_PAYLOAD_BYTES} bytes")
         try:
-            identity = table_id + self._sample()
+            identity = table_id + self._sample_hash()
         except TransferError as error:
             raise InputError(str(error)) from None
         self.offer = Offer(
@@ -81,7 +82,7 @@ class FileReader:
             raise self._failure
         for origin, before in self._origins:
             try:
-                if stamp(os.stat(origin)) != before:
+                if fingerprint(os.stat(origin)) != before:
                     raise _fault(origin)
             except OSError as error:
                 raise _fault(origin, error) from None
@@ -93,10 +94,10 @@ class FileReader:
     def _read_payload(self, start: int, stop: int) -> list[bytes]:
         parts = []
         for index, offset, length in self._manifest.pieces(start, stop):
-            if kept := self._kept.get(index):
-                parts.append(kept[offset : offset + length])
-                if offset + length == len(kept):
-                    del self._kept[index]
+            if cached := self._cache.get(index):
+                parts.append(cached[offset : offset + length])
+                if offset + length == len(cached):
+                    del self._cache[index]
             else:
                 parts.append(self._read_file(index, offset, length))
         return parts
@@ -108,8 +109,8 @@ class FileReader:
             fd = os.open(origin, os.O_RDONLY | os.O_NONBLOCK)
             try:
                 data = read_at(fd, offset, length)
-                # Looking after the read vouches for the bytes just read.
-                same = len(data) == length and stamp(os.fstat(fd)) == before
+                # The fingerprint is checked after the read, so a match covers the bytes just read.
+                same = len(data) == length and fingerprint(os.fstat(fd)) == before
             finally:
                 os.close(fd)
         except OSError as error:
@@ -118,8 +119,11 @@ class FileReader:
             raise _fault(origin)
         return data
 
-    def _sample(self) -> bytes:
-        """A hash that tells most contents of one shape apart, at a cost that does not grow with them."""
+    def _sample_hash(self) -> bytes:
+        """A hash of a fixed number of samples of the payload.
+
+        It distinguishes most contents that have the same names and sizes, without reading them whole.
+        """
         payload = self._manifest.payload
         hasher = sha256(struct.pack(">Q", len(self._head)))
         for number in range(SAMPLES):
@@ -128,7 +132,7 @@ class FileReader:
         return hasher.digest()
 
     def _hash_files(self) -> None:
-        room = _KEPT_BYTES
+        cache_free = _CACHE_BYTES
         try:
             for index, file in enumerate(self._manifest.files):
                 hasher = sha256()
@@ -138,9 +142,9 @@ class FileReader:
                     data = self._read_file(index, offset, min(_HASH_STEP, file.size - offset))
                     hasher.update(data)
                     self.hashed += len(data)
-                    if file.size <= min(_SMALL_FILE_BYTES, room):
-                        self._kept[index] = data
-                        room -= file.size
+                    if file.size <= min(_SMALL_FILE_BYTES, cache_free):
+                        self._cache[index] = data
+                        cache_free -= file.size
                 self._digests += hasher.digest()
         except TransferError as error:
             self._failure = error

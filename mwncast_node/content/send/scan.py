@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mwncast_node.content import manifest
-from mwncast_node.content.disk import Stamp, stamp
+from mwncast_node.content.disk import Fingerprint, fingerprint
 from mwncast_node.content.manifest import Entry, Type, path_fault, shown
 from mwncast_node.errors import InputError
 
@@ -14,12 +14,12 @@ _LATEST_NS = 2**63 - 1
 
 
 class Scan:
-    """One look at the paths. A symlink is followed only if it is itself one of them."""
+    """One walk over the paths. A symlink is followed only if the user named it."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.entries: list[Entry] = []
-        self.origins: list[tuple[bytes, Stamp]] = []
-        """For each file among the entries: where it is, and how it looked."""
+        self.origins: list[tuple[bytes, Fingerprint]] = []
+        """For each file among the entries: its path on this host, and its fingerprint."""
         self.warnings: list[str] = []
         self._table_bytes = 0
         self._user = os.geteuid()
@@ -50,7 +50,7 @@ class Scan:
                 raise InputError(f"cannot read {shown(origin)}: Permission denied")
             kind = Type.EXECUTABLE if status.st_mode & stat.S_IXUSR else Type.FILE
             self._add(Entry(path, kind, status.st_size, mtime_ns), origin)
-            self.origins.append((origin, stamp(status)))
+            self.origins.append((origin, fingerprint(status)))
         elif named:
             raise InputError(f"{shown(origin)} is not a file or a folder; to stream it, use - as the path")
         else:
