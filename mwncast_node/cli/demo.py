@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 RUNS = {"one-channel": 1, "two-channels": 2}
 FEW_PACKETS = 1000
-PACES = {"native": ("50M", 8_000_000), "portable": ("8M", 2_000_000)}
-"""A rate that four nodes on two cores can hold with each codec, and a sample of a few seconds at it."""
+DEFAULTS_BY_BACKEND = {"native": ("50M", 8_000_000), "portable": ("8M", 2_000_000)}
+"""For each codec: a rate that four nodes on two cores can sustain, and a sample size of a few seconds."""
 
 
 def demo(
@@ -39,7 +39,7 @@ def demo(
     """Send a file through the paper's example on this host, with one channel and then with two."""
     import tempfile
 
-    from mwncast_node.cli.live_table import Board, tell_troubles
+    from mwncast_node.cli.live_table import LiveTable, print_problems
     from mwncast_node.coding import BACKEND
     from mwncast_node.lab.testbed.copies import write_sample
     from mwncast_node.lab.testbed.run import Setup, run_testbed
@@ -48,7 +48,7 @@ def demo(
     from mwncast_node.protocol.settings import SendOptions
     from mwncast_node.units import parse_rate
 
-    usual_rate, sample_bytes = PACES[BACKEND]
+    usual_rate, sample_bytes = DEFAULTS_BY_BACKEND[BACKEND]
     rate = rate or usual_rate
     topology, bits = paper_example(), None if rate.lower() == "auto" else parse_rate(rate)
     outcomes: dict[str, Outcome] = {}
@@ -62,11 +62,11 @@ def demo(
             flags = [f"--channels={channels}", f"--rate={rate}"]
             setup = Setup(options=options, source_flags=flags, trace=bool(out))
             folder = (out or Path(scratch)) / name
-            with Board(title=name.replace("-", " "), terse=True) as board:
+            with LiveTable(title=name.replace("-", " "), terse=True) as table:
                 outcome = outcomes[name] = run_testbed(
-                    setup, [path], folder, overwrite=overwrite, on_update=board.update, stop=stop
+                    setup, [path], folder, overwrite=overwrite, on_update=table.update, stop=stop
                 )
-            tell_troubles(outcome)
+            print_problems(outcome)
             if out:
                 from mwncast_node.lab.testbed.report import write_report
 
@@ -81,26 +81,26 @@ def demo(
         typer.echo("\n".join(_comparison(outcomes["one-channel"], outcome, out)))
 
 
-def _comparison(alone: "Outcome", helped: "Outcome", out: Path | None) -> list[str]:
-    what = f"{listing(helped.files, 1)} ({si(helped.bytes, 'B')})" if helped.files else "an empty folder"
+def _comparison(direct: "Outcome", relayed: "Outcome", out: Path | None) -> list[str]:
+    what = f"{listing(relayed.files, 1)} ({si(relayed.bytes, 'B')})" if relayed.files else "an empty folder"
     lines = [
         f"s sent {what} to r1, r2 and r3, which hear 70%, 90% and 40% of its frames.",
         "",
         "Channels  Relays  Packets a slot  Limit  Seconds  Copies verified",
     ]
-    for run in (alone, helped):
+    for run in (direct, relayed):
         verified = sum(node.ok for node in run.nodes.values())
         lines.append(
             f"{run.channels:>8}  {', '.join(run.relays) or 'none':<6}  {run.throughput:>14.3f}  "
             f"{run.capacity:>5.3f}  {run.seconds:>7.2f}  {verified} of {len(run.nodes)}"
         )
-    lines += ["", f"SHA-256 {helped.sha256}"]
-    if helped.packets < FEW_PACKETS:
+    lines += ["", f"SHA-256 {relayed.sha256}"]
+    if relayed.packets < FEW_PACKETS:
         lines.append(
             "So little data is mostly start and tail. Send a few megabytes to see the limits approached."
         )
     else:
-        lines.append(f"Relaying changed the throughput by {helped.throughput / alone.throughput - 1:+.0%}.")
+        lines.append(f"Relaying changed the throughput by {relayed.throughput / direct.throughput - 1:+.0%}.")
     if out:
         lines.append(f"The copies and a report of each run are in {printable(str(out))}")
     return lines

@@ -50,14 +50,14 @@ class Display:
         if progress.phase == "waiting":
             self.close()
             return
-        news = progress.done, progress.slots, progress.limit
-        if self._quiet or news == self._last:
+        state = progress.done, progress.slots, progress.limit
+        if self._quiet or state == self._last:
             return
         if self._terminal:
-            self._last = news
+            self._last = state
             self._draw(progress)
         elif progress.phase == "transferring" and time.monotonic() >= self._status_at:
-            self._last = news
+            self._last = state
             self._status_at = time.monotonic() + (STATUS_EVERY / 4 if self._as_json else STATUS_EVERY)
             if self._as_json:
                 record("info", "progress", asdict(progress))
@@ -72,7 +72,7 @@ class Display:
 
     @contextmanager
     def _on_terminal(self) -> Iterator[None]:
-        """A terminal that has gone, as after nohup or disown, must not end the transfer."""
+        """Draw on the terminal. If it has closed, as after nohup or disown, carry on without it."""
         try:
             yield
             # The echo of a Ctrl-C at the end of a full line would wrap, and the bar would be left behind.
@@ -101,14 +101,14 @@ class Display:
 
 
 def _amount_and_status(progress: Progress) -> str:
-    """A relay that keeps no copy has no amount to show."""
+    """A status line. The amount is left out for a relay that keeps no copy."""
     share = f" ({progress.done / progress.total:.0%})" if progress.total else ""
     amount = si(progress.done, "B") + share if progress.done or progress.total else ""
     return ", ".join(filter(None, (amount, status(progress))))
 
 
 def _new_bar(total: int | None) -> "rich.progress.Progress":
-    """With no total there is nothing to fill, and a spinner shows that slots are passing."""
+    """A progress bar, or a spinner if the total is unknown."""
     from rich import progress as bars
     from rich.console import Console
     from rich.table import Column

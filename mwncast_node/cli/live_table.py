@@ -23,16 +23,19 @@ LINE_EVERY = 2.0
 _COLOURS = {"done": "green", "failed": "red", "crashed": "bold red", "killed": "yellow", "absent": "dim"}
 
 
-class Board:
-    """A table on a terminal. Elsewhere a line now and then, or with `terse` one line in all."""
+class LiveTable:
+    """Shows the nodes while they run.
+
+    On a terminal it redraws a table. Elsewhere it prints a status line now and then, or only once if `terse`.
+    """
 
     def __init__(self, quiet: bool = False, title: str = "", terse: bool = False) -> None:
         self._quiet = quiet
         self._title = title
         self._terse = terse
         self._live: Live | None = None
-        self._due = 0.0
-        self._told: set[Watch] = set()
+        self._next_draw_at = 0.0
+        self._announced: set[Watch] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -43,23 +46,23 @@ class Board:
 
     def update(self, watches: Sequence[Watch]) -> None:
         for watch in watches:
-            if watch.state in ("crashed", "killed") and watch not in self._told:
-                self._told.add(watch)
+            if watch.state in ("crashed", "killed") and watch not in self._announced:
+                self._announced.add(watch)
                 how = f"crashed with {watch.ending}" if watch.crashed else "was killed, as the topology asks"
-                self._say(f"{printable(watch.node.name)} {how}")
-        if self._quiet or time.monotonic() < self._due:
+                self._print(f"{printable(watch.node.name)} {how}")
+        if self._quiet or time.monotonic() < self._next_draw_at:
             return
         if sys.stderr and sys.stderr.isatty():
-            self._due = time.monotonic() + REDRAW_EVERY
+            self._next_draw_at = time.monotonic() + REDRAW_EVERY
             self._draw(watches)
         elif self._terse:
-            self._due = float("inf")
-            self._say(f"running {len(watches)} nodes with {self._title}")
+            self._next_draw_at = float("inf")
+            self._print(f"running {len(watches)} nodes with {self._title}")
         else:
-            self._due = time.monotonic() + LINE_EVERY
-            self._say(f"{time.strftime('%H:%M:%S')} {_headline(watches)}")
+            self._next_draw_at = time.monotonic() + LINE_EVERY
+            self._print(f"{time.strftime('%H:%M:%S')} {_status_line(watches)}")
 
-    def _say(self, line: str) -> None:
+    def _print(self, line: str) -> None:
         if self._live:
             self._live.console.out(line, highlight=False)
         else:
@@ -69,14 +72,14 @@ class Board:
         if self._live is None:
             self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True)
             self._live.start()
-        room = max(2, self._live.console.height - 5)
+        max_rows = max(2, self._live.console.height - 5)
         shown = watches
-        if len(watches) > room:
-            # Those in trouble and those furthest behind are the ones worth a row.
-            worst = set(sorted(watches[1:], key=_share)[: room - 1])
+        if len(watches) > max_rows:
+            # There are more nodes than rows, so show those that are furthest behind.
+            worst = set(sorted(watches[1:], key=_fraction_done)[: max_rows - 1])
             shown = [watches[0], *(watch for watch in watches if watch in worst)]
         table = _table("Node", "Role", "State", "Progress", ">Held", ">Source loss", ">Undecoded")
-        table.title = Text(f"{self._title}: {_headline(watches)}".removeprefix(": "), no_wrap=True)
+        table.title = Text(f"{self._title}: {_status_line(watches)}".removeprefix(": "), no_wrap=True)
         table.caption = f"and {len(watches) - len(shown)} more" if shown is not watches else None
         for watch in shown:
             known = watch.result or watch.progress
@@ -85,15 +88,15 @@ class Board:
                 Text(printable(watch.node.name)),
                 watch.node.role,
                 _state(watch.state),
-                ProgressBar(1, _share(watch), width=14),
-                f"{_share(watch):.0%}",
+                ProgressBar(1, _fraction_done(watch), width=14),
+                f"{_fraction_done(watch):.0%}",
                 f"{1 - link['prp']:.1%}" if link else "",
                 "" if watch is watches[0] else str(known.get("lost", "")),
             )
         self._live.update(table, refresh=True)
 
 
-def tell_outcome(outcome: Outcome, report: Path, table: bool) -> None:
+def print_outcome(outcome: Outcome, report: Path, table: bool) -> None:
     if table:
         rows = _table("Node", "Role", "State", ">Planned", ">Achieved", ">Delay", ">Resent", "SHA-256")
         for name, node in outcome.nodes.items():
@@ -115,10 +118,10 @@ def tell_outcome(outcome: Outcome, report: Path, table: bool) -> None:
             f"{outcome.throughput:.3f} packets a slot of a planned {outcome.capacity:.3f}, "
             f"in {outcome.seconds:.1f} s at {si(outcome.rate, 'bit/s')}.\nReport: {printable(str(report))}"
         )
-    tell_troubles(outcome, report.parent)
+    print_problems(outcome, report.parent)
 
 
-def tell_troubles(outcome: Outcome, folder: Path | None = None) -> None:
+def print_problems(outcome: Outcome, folder: Path | None = None) -> None:
     if outcome.host.message:
         log.write(f"mwncast: warning: {printable(outcome.host.message)}")
     for name, node in {outcome.source_name: outcome.source, **outcome.nodes}.items():
@@ -143,16 +146,16 @@ def _state(state: str) -> Text:
     return Text(state, _COLOURS.get(state, ""))
 
 
-def _share(watch: Watch) -> float:
+def _fraction_done(watch: Watch) -> float:
     if watch.state == "done":
         return 1.0
     total = watch.progress.get("total")
     return float(watch.progress["done"] / total) if total else 0.0
 
 
-def _headline(watches: Sequence[Watch]) -> str:
+def _status_line(watches: Sequence[Watch]) -> str:
     source, *listeners = watches
     line = ", ".join(f"{count} {state}" for state, count in Counter(w.state for w in listeners).items())
     if source.progress and (busy := [watch for watch in listeners if watch.state == "receiving"]):
-        line += f"; slowest at {min(map(_share, busy)):.0%}, speed {source.progress['speed']:.3f}"
+        line += f"; slowest at {min(map(_fraction_done, busy)):.0%}, speed {source.progress['speed']:.3f}"
     return line

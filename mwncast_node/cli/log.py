@@ -1,4 +1,4 @@
-"""The two forms of a line on standard error. Light enough to load before anything else can go wrong."""
+"""Text and JSON lines on standard error. This imports little, so it can report any later failure."""
 
 import json
 import logging
@@ -13,7 +13,7 @@ from mwncast_node.text import printable
 
 
 def write(line: str) -> None:
-    # A log that nobody reads any more must not end the transfer.
+    # A closed standard error must not end the transfer.
     with suppress(OSError):
         if sys.stderr:
             sys.stderr.write(line + "\n")
@@ -24,7 +24,7 @@ def record(level: str, event: str, fields: dict[str, Any]) -> None:
     write(json.dumps({"time": round(time.time(), 3), "level": level, "event": event} | fields))
 
 
-class Complaints(logging.Handler):
+class ErrorLog(logging.Handler):
     """Errors and warnings that arise outside a running node. --log-json turns these into JSON too."""
 
     as_json = False

@@ -13,7 +13,7 @@ import typer
 
 from mwncast_node import __version__
 from mwncast_node.cli import analyze, doctor, nodes, plan, simulate, testbed
-from mwncast_node.cli.log import Complaints, write
+from mwncast_node.cli.log import ErrorLog, write
 from mwncast_node.cli.options import variable
 from mwncast_node.errors import InputError, MwncastError
 
@@ -54,7 +54,7 @@ def options(
         bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Nothing applies to every command."""
+    """Only --version comes before a command."""
 
 
 app.command(epilog=_VARIABLES)(nodes.source)
@@ -80,7 +80,7 @@ def command() -> Any:
 
 
 def _keep_summaries_whole(group: Any) -> None:
-    """A list of commands would cut each summary off at the end of its line."""
+    """Set each command's short help, which the list of commands would otherwise cut to one line."""
     for each in getattr(group, "commands", {}).values():
         each.short_help = each.help.partition("\n\n")[0]
         _keep_summaries_whole(each)
@@ -88,11 +88,11 @@ def _keep_summaries_whole(group: Any) -> None:
 
 def run(arguments: Sequence[str]) -> int:
     """Carry out a command line, and return its exit code."""
-    complaints = Complaints()
-    with complaints.collecting():
+    error_log = ErrorLog()
+    with error_log.collecting():
         try:
             _refuse_empty(arguments)
-            code = command().main(list(arguments), "mwncast", standalone_mode=False, obj=complaints)
+            code = command().main(list(arguments), "mwncast", standalone_mode=False, obj=error_log)
             if sys.stdout:
                 sys.stdout.flush()
         except (KeyboardInterrupt, typer.Abort):
@@ -105,12 +105,15 @@ def run(arguments: Sequence[str]) -> int:
                 write(str(error))
                 return 2
             code, message = _explain(error)
-            complaints.error(message + (_variables_behind(message, arguments) if code == 2 else ""))
+            error_log.error(message + (_environment_hint(message, arguments) if code == 2 else ""))
     return code if isinstance(code, int) else 0
 
 
 def _refuse_empty(arguments: Sequence[str]) -> None:
-    """An unset shell variable makes one. As a path it would mean the current folder, and send all of it."""
+    """Refuse an empty argument, which is what an unset shell variable gives.
+
+    As a path it would mean the current folder, and send all of it.
+    """
     for before, argument in pairwise(("mwncast", *arguments)):
         if re.fullmatch(r"--[a-z-]+=", argument) and "--" not in arguments:
             raise InputError(f"{argument.removesuffix('=')} is empty")
@@ -134,11 +137,11 @@ def _explain(error: Exception) -> tuple[int, str]:
     raise error
 
 
-def _variables_behind(message: str, arguments: Sequence[str]) -> str:
-    """A complaint about a flag that the user never typed needs to say where its value came from."""
+def _environment_hint(message: str, arguments: Sequence[str]) -> str:
+    """Name the environment variables that set the flags which an error mentions, if any did."""
     typed = {argument.partition("=")[0] for argument in arguments}
     values = {flag: os.environ.get(variable(flag)) for flag in _PATH_FLAGS}
-    # A complaint about a file names the file, and not always its flag.
+    # An error about a file names the file, and not always its flag.
     words = re.split(r"[:,]?\s", message)
     flags = re.findall(r"--[a-z][a-z-]*", message) + [flag for flag in values if values[flag] in words]
     names = [
@@ -149,16 +152,19 @@ def _variables_behind(message: str, arguments: Sequence[str]) -> str:
     return f"; the environment sets {' and '.join(names)}" if names else ""
 
 
-def _plug_closed_streams() -> None:
-    """Or the next file or socket would take the closed one's number, and get what is meant for it."""
+def _reopen_closed_streams() -> None:
+    """Open /dev/null on any closed standard stream.
+
+    Otherwise the next file or socket would take its descriptor, and receive output meant for the stream.
+    """
     while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(spare, True)
     os.close(spare)
 
 
 def main() -> None:
-    _plug_closed_streams()
-    # A name that the locale cannot spell is no reason to fail.
+    _reopen_closed_streams()
+    # Escape characters that the locale cannot encode, instead of failing on them.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -168,5 +174,5 @@ def main() -> None:
             try:
                 stream.flush()
             except OSError:
-                # Or Python would try again on its way out, complain, and change the exit code.
+                # Otherwise Python would flush again at exit, print an error, and change the exit code.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

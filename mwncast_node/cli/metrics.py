@@ -15,7 +15,10 @@ from mwncast_node.protocol.settings import check_range
 
 
 class Metrics(Collector):
-    """Fed on the node's loop and read on the server's threads, so its values are replaced, never changed."""
+    """Updated on the node's event loop and read on the server's threads.
+
+    Values are replaced and never changed in place, so no lock is needed.
+    """
 
     def __init__(self) -> None:
         self._progress = Progress("waiting")

@@ -1,23 +1,19 @@
 """`mwncast source`, `relay`, `receiver` and `keygen`."""
 
 import os
-from collections.abc import Mapping
+import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
 from mwncast_node.cli import options as o
 from mwncast_node.cli.options import flag
+from mwncast_node.cli.source_flags import SourceFlags
 from mwncast_node.defaults import GROUP, PORT
 from mwncast_node.errors import InputError
 from mwncast_node.text import printable
-from mwncast_node.units import parse_duration, parse_rate, parse_speed
-
-if TYPE_CHECKING:
-    from mwncast_node.planning.model import Topology
-    from mwncast_node.protocol.settings import SendOptions
 
 
 def source(
@@ -67,47 +63,68 @@ def source(
     as_json: o.JsonFlag = False,
 ) -> None:
     """Send files, folders or a live stream to every relay and receiver that listens."""
-    flags = dict(locals())
+    from mwncast_node.api.node import NodeOptions
     from mwncast_node.api.sending import send
-    from mwncast_node.cli.running import conclude, node_options, run_node, topology_at
+    from mwncast_node.cli.running import OutputFlags, load_optional_topology, report_result, run_node
+    from mwncast_node.content.keys import load_key
 
-    options = send_options(flags, topology_at(topology))
+    flags = SourceFlags(
+        rate=rate,
+        channels=channels,
+        window=window,
+        speed=speed,
+        load=load,
+        planner=planner,
+        schedule=schedule,
+        coding=coding,
+        target_loss=target_loss,
+        max_delay=max_delay,
+        no_adapt=no_adapt,
+        min_speed=min_speed,
+        no_feedback=no_feedback,
+        passes=passes,
+        wait=wait,
+        mtu=mtu,
+        timeout=timeout,
+        expect=expect,
+        loss=loss,
+        loop=loop,
+    )
+    options = flags.send_options(load_optional_topology(topology))
     if save_topology:
         _check_can_save(save_topology, no_feedback)
-    result = run_node(partial(send, paths, options, node_options(flags)), flags)
+    node = NodeOptions(
+        name=name,
+        interface=interface,
+        group=group,
+        port=port,
+        ttl=ttl,
+        mtu=mtu,
+        receive_buffer=receive_buffer,
+        emulate=load_optional_topology(emulate),
+        seed=seed,
+        key=load_key(key_file) if key_file else None,
+        timeout=timeout,
+    )
+    if sys.stdin is None and "-" in paths:
+        raise InputError("PATH is -, but standard input is closed")
+    output = OutputFlags(
+        log_json=log_json,
+        quiet=quiet,
+        as_json=as_json,
+        metrics_address=metrics_address,
+        metrics_port=metrics_port,
+    )
+    result = run_node(partial(send, paths, options, node), output)
     if save_topology and result.measured and result.measured.receivers:
         from mwncast_node.planning import files
 
         files.save_topology(result.measured, save_topology)
-    conclude(result, flags)
-
-
-def send_options(flags: Mapping[str, Any], topology: "Topology | None") -> "SendOptions":
-    """The source's options from its flags' values, by parameter name."""
-    from mwncast_node.protocol.settings import SendOptions
-
-    least = None if flags["min_speed"] is None else parse_rate(flags["min_speed"], "--min-speed")
-    plain = ("channels", "window", "load", "target_loss", "wait", "loss", "passes")
-    return SendOptions(
-        topology=topology,
-        rate=None if flags["rate"].lower() == "auto" else parse_rate(flags["rate"]),
-        speed=None if flags["speed"] is None else parse_speed(flags["speed"]),
-        planner=flags["planner"].value,
-        schedule=flags["schedule"].value,
-        coding=flags["coding"] and flags["coding"].value,
-        max_delay=None if flags["max_delay"] is None else parse_duration(flags["max_delay"], "--max-delay"),
-        expect=flags.get("expect"),
-        adapt=not flags["no_adapt"],
-        min_speed=least if least and least <= 1 else None,
-        min_goodput=least if least and least > 1 else None,
-        feedback=not flags["no_feedback"],
-        loop=flags.get("loop", False),
-        **{name: flags[name] for name in plain},
-    )
+    report_result(result, output)
 
 
 def _check_can_save(path: Path, no_feedback: bool) -> None:
-    """Better to hear of this before a long transfer than after it."""
+    """Check before the transfer that the file can be written, instead of failing after it."""
     if no_feedback:
         raise InputError("--save-topology needs the nodes' reports, so it cannot go with --no-feedback")
     existed = os.path.lexists(path)
@@ -144,9 +161,10 @@ def listener(
     as_json: o.JsonFlag = False,
 ) -> None:
     """Serves as both `relay` and `receiver`, which take the same options."""
-    flags = dict(locals(), mtu=None)
+    from mwncast_node.api.node import NodeOptions
     from mwncast_node.api.receiving import receive, relay
-    from mwncast_node.cli.running import conclude, node_options, run_node
+    from mwncast_node.cli.running import OutputFlags, load_optional_topology, report_result, run_node
+    from mwncast_node.content.keys import load_key
 
     if context.info_name == "relay":
         start = partial(relay, out)
@@ -154,8 +172,29 @@ def listener(
         start = partial(receive, out)
     else:
         raise InputError("a receiver needs --out: a folder, or - or udp://HOST:PORT for a stream")
-    start = partial(start, node_options(flags), keep=keep, overwrite=overwrite, trace=trace)
-    conclude(run_node(start, flags), flags)
+    node = NodeOptions(
+        name=name,
+        interface=interface,
+        group=group,
+        port=port,
+        ttl=ttl,
+        receive_buffer=receive_buffer,
+        emulate=load_optional_topology(emulate),
+        seed=seed,
+        key=load_key(key_file) if key_file else None,
+        timeout=timeout,
+    )
+    if sys.stdout is None and out == "-":
+        raise InputError("--out is -, but standard output is closed")
+    output = OutputFlags(
+        log_json=log_json,
+        quiet=quiet,
+        as_json=as_json,
+        metrics_address=metrics_address,
+        metrics_port=metrics_port,
+    )
+    result = run_node(partial(start, node, keep=keep, overwrite=overwrite, trace=trace), output)
+    report_result(result, output, out)
 
 
 def keygen(file: Annotated[Path, typer.Argument(help="Where to write the key.")]) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mwncast_node.cli.log import Complaints
+from mwncast_node.cli.log import ErrorLog
 from mwncast_node.units import parse_speed
 
 __all__ = ["parse_speed"]
@@ -21,8 +21,8 @@ def flag(name: str, meaning: str, metavar: str | None = None, **more: Any) -> An
     return typer.Option(name, help=meaning, metavar=metavar, envvar=variable(name), show_envvar=False, **more)
 
 
-def _complain_in_json(context: typer.Context, asked: bool) -> bool:
-    if isinstance(context.obj, Complaints):
+def _set_json_errors(context: typer.Context, asked: bool) -> bool:
+    if isinstance(context.obj, ErrorLog):
         context.obj.as_json = asked
     return asked
 
@@ -74,9 +74,7 @@ ReceiveBuffer = Annotated[
 ]
 LogJson = Annotated[
     bool,
-    flag(
-        "--log-json", "Write the log and progress as JSON lines.", callback=_complain_in_json, is_eager=True
-    ),
+    flag("--log-json", "Write the log and progress as JSON lines.", callback=_set_json_errors, is_eager=True),
 ]
 Quiet = Annotated[bool, flag("--quiet", "Log only warnings and errors.")]
 MetricsPort = Annotated[int | None, flag("--metrics-port", "Serve Prometheus metrics on this port.", "PORT")]

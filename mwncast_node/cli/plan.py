@@ -19,7 +19,7 @@ commands = typer.Typer()
 topologies = typer.Typer(help="Make topology files.", no_args_is_help=True, rich_markup_mode=None)
 
 ROWS_SHOWN = 20
-PICTURES = (".png", ".svg", ".pdf")
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 @commands.command()
@@ -42,7 +42,7 @@ def plan(
     from mwncast_node.planning.formats.encoding import read_stream
     from mwncast_node.planning.summary import summarize
 
-    if plot and plot.suffix.lower() not in PICTURES:
+    if plot and plot.suffix.lower() not in PLOT_SUFFIXES:
         raise InputError(f"--plot {plot} must end in .png, .svg or .pdf")
     if topology != "-":
         table = load_topology(topology, source)
@@ -57,8 +57,8 @@ def plan(
 
         draw_plan(summary, plot)
     if summary.plan.unreachable:
-        _say(f"mwncast: {_why_unreachable(summary)}", err=True)
-    _say(json.dumps(summary.as_json()) if as_json else "\n".join(_describe(summary)))
+        _print(f"mwncast: {_why_unreachable(summary)}", err=True)
+    _print(json.dumps(summary.as_json()) if as_json else "\n".join(_describe(summary)))
 
 
 @topologies.command("random")
@@ -87,8 +87,8 @@ def random_topology(
 commands.add_typer(topologies, name="topology")
 
 
-def _say(text: str, err: bool = False) -> None:
-    """A name that the terminal's encoding lacks is spelled out."""
+def _print(text: str, err: bool = False) -> None:
+    """Print, escaping any character that the terminal's encoding lacks."""
     encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
     typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
 

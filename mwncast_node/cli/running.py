@@ -7,17 +7,15 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import typer
 
-from mwncast_node.api.node import NodeOptions
 from mwncast_node.cli.display import Display
-from mwncast_node.content.keys import load_key
 from mwncast_node.content.manifest import STATE_FOLDER
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.planning.model import Topology
@@ -30,11 +28,22 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", bound=Result)
 
-SAME_SIGNAL = 0.5
+SIGNAL_DEBOUNCE = 0.5
 """Seconds within which signals count as one: `timeout` and terminals may each deliver the same stop."""
 
 
-def topology_at(path: Path | None) -> Topology | None:
+@dataclass(frozen=True, kw_only=True)
+class OutputFlags:
+    """How a node shows its log, its progress and its result."""
+
+    log_json: bool
+    quiet: bool
+    as_json: bool
+    metrics_address: str
+    metrics_port: int | None
+
+
+def load_optional_topology(path: Path | None) -> Topology | None:
     if path is None:
         return None
     from mwncast_node.planning.files import load_topology
@@ -42,31 +51,18 @@ def topology_at(path: Path | None) -> Topology | None:
     return load_topology(path)
 
 
-def node_options(flags: Mapping[str, Any]) -> NodeOptions:
-    plain = ("name", "interface", "group", "port", "ttl", "mtu", "receive_buffer", "seed", "timeout")
-    return NodeOptions(
-        emulate=topology_at(flags["emulate"]),
-        key=load_key(flags["key_file"]) if flags["key_file"] else None,
-        **{name: flags[name] for name in plain},
-    )
-
-
-def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
+def run_node(start: Callable[..., Awaitable[R]], output: OutputFlags) -> R:
     """`start` is one of the API's functions with all but its callbacks and `stop` filled in."""
-    if sys.stdin is None and "-" in flags.get("paths", ()):
-        raise InputError("PATH is -, but standard input is closed")
-    if sys.stdout is None and flags.get("out") == "-":
-        raise InputError("--out is -, but standard output is closed")
-    display = Display(flags["log_json"], flags["quiet"])
-    watchers: list[Display | Metrics] = [display]
+    display = Display(output.log_json, output.quiet)
+    observers: list[Display | Metrics] = [display]
 
     def on_event(event: Event) -> None:
-        for watcher in watchers:
-            watcher.event(event)
+        for observer in observers:
+            observer.event(event)
 
     def on_progress(progress: Progress) -> None:
-        for watcher in watchers:
-            watcher.progress(progress)
+        for observer in observers:
+            observer.progress(progress)
 
     async def main() -> R:
         return await start(on_event=on_event, on_progress=on_progress, stop=_stop_on_signals())
@@ -76,17 +72,15 @@ def run_node(start: Callable[..., Awaitable[R]], flags: Mapping[str, Any]) -> R:
     gc.freeze()
     with ExitStack() as stack:
         stack.callback(display.close)
-        if flags["metrics_port"] is not None:
+        if output.metrics_port is not None:
             from mwncast_node.cli.metrics import serve_metrics
 
-            watchers.append(
-                stack.enter_context(serve_metrics(flags["metrics_address"], flags["metrics_port"]))
-            )
+            observers.append(stack.enter_context(serve_metrics(output.metrics_address, output.metrics_port)))
         return asyncio.run(main())
 
 
 def _stop_on_signals() -> asyncio.Event:
-    """The first signal asks the node to stop in good order. Another, a while later, does not wait."""
+    """The first signal asks the node to stop cleanly. A later one interrupts it at once."""
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     first: float | None = None
 
@@ -95,7 +89,7 @@ def _stop_on_signals() -> asyncio.Event:
         if first is None:
             first = time.monotonic()
             loop.call_soon_threadsafe(stop.set)
-        elif time.monotonic() - first > SAME_SIGNAL:
+        elif time.monotonic() - first > SIGNAL_DEBOUNCE:
             raise KeyboardInterrupt
 
     # nohup asks for a hangup to be ignored.
@@ -108,25 +102,26 @@ def _stop_on_signals() -> asyncio.Event:
     return stop
 
 
-def conclude(result: Result, flags: Mapping[str, Any]) -> None:
-    display = Display(flags["log_json"], flags["quiet"])
-    if flags["as_json"]:
+def report_result(result: Result, output: OutputFlags, out: str | None = None) -> None:
+    """Print the result, and raise if the transfer failed. `out` is a receiver's --out."""
+    display = Display(output.log_json, output.quiet)
+    if output.as_json:
         fields = asdict(replace(result, measured=None) if isinstance(result, SendResult) else result)
         fields.pop("measured", None)
         # Standard output may be carrying the stream itself.
-        print(json.dumps(fields), file=sys.stderr if flags.get("out") == "-" else sys.stdout, flush=True)
+        print(json.dumps(fields), file=sys.stderr if out == "-" else sys.stdout, flush=True)
     if result.ok:
         for line in _summary(result):
             display.event(Event("finished", line))
         return
     refused = isinstance(result, ReceiveResult) and result.refused
-    if isinstance(result, ReceiveResult) and result.bytes and not refused and flags["out"]:
-        state = Path(flags["out"], STATE_FOLDER)
+    if isinstance(result, ReceiveResult) and result.bytes and not refused and out:
+        state = Path(out, STATE_FOLDER)
         if os.path.isdir(state):
             display.event(
                 Event("kept", f"what has arrived is kept in {state}, for the next run to resume from")
             )
-    if flags["log_json"]:
+    if output.log_json:
         display.event(Event("failed", result.error or "", "error"))
         raise typer.Exit(2 if refused else 1)
     raise (InputError if refused else TransferError)(result.error)

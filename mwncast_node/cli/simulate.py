@@ -117,7 +117,7 @@ def reproduce(
 
 @contextmanager
 def _progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal. A log gets a line for each tenth, once the work has proved slow."""
+    """A progress bar on a terminal. Elsewhere, a line for each tenth once ten seconds have passed."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -2,10 +2,10 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from enum import StrEnum
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +13,7 @@ import typer
 
 from mwncast_node.cli import demo, nodes
 from mwncast_node.cli import options as o
+from mwncast_node.cli.source_flags import SourceFlags
 from mwncast_node.errors import InputError, TransferError
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ commands.command()(demo.demo)
 testbed = typer.Typer(help="Run a topology as a network of real daemons.", no_args_is_help=True)
 commands.add_typer(testbed, name="testbed")
 
-HANDED_ON = (
+FORWARDED = (
     "channels", "window", "speed", "load", "planner", "schedule", "coding", "target_loss", "max_delay",
     "no_adapt", "min_speed", "no_feedback", "passes", "wait", "mtu", "timeout",
 )  # fmt: skip
@@ -55,12 +56,21 @@ class EngineChoice(StrEnum):
 
 
 def with_source_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer reads a command's options from its signature, so put the source's in place of `**flags`."""
+    """Give a command the FORWARDED options, and pass their values as its last parameter, `flags`.
+
+    Typer reads a command's options from its signature, so the wrapper's signature lists them one by one.
+    """
+
+    @wraps(command)
+    def wrapper(**values: Any) -> None:
+        flags = SourceFlags(**{name: values.pop(name) for name in FORWARDED})
+        command(**values, flags=flags)
+
     signature = inspect.signature(command)
     *own, _ = signature.parameters.values()
-    borrowed = [_SOURCE[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in HANDED_ON]
-    command.__dict__["__signature__"] = signature.replace(parameters=[*own, *borrowed])
-    return command
+    forwarded = [_SOURCE[name].replace(kind=inspect.Parameter.KEYWORD_ONLY) for name in FORWARDED]
+    wrapper.__dict__["__signature__"] = signature.replace(parameters=[*own, *forwarded])
+    return wrapper
 
 
 @testbed.command()
@@ -87,10 +97,11 @@ def run(
     quiet: o.Quiet = False,
     as_json: o.JsonFlag = False,
     rate: Rate = None,
-    **flags: Any,
+    *,
+    flags: SourceFlags,
 ) -> None:
     """Send files through a topology, check every copy, and write a report."""
-    from mwncast_node.cli.live_table import Board, tell_outcome
+    from mwncast_node.cli.live_table import LiveTable, print_outcome
     from mwncast_node.lab.testbed.containers import DockerEngine
     from mwncast_node.lab.testbed.processes import ProcessEngine
     from mwncast_node.lab.testbed.report import write_report
@@ -106,7 +117,7 @@ def run(
         raise InputError("the testbed sends files and folders, not streams")
     table = load_topology(topology, source)
     setup = _setup(table, rate, seed, not no_trace, all_relays, measure, flags, receive_buffer)
-    with stopping_on_signals() as stop, Board(quiet) as board:
+    with stopping_on_signals() as stop, LiveTable(quiet) as display:
         docker = partial(DockerEngine, image=image)
         outcome = run_testbed(
             setup,
@@ -114,13 +125,13 @@ def run(
             Path(out),
             engine=docker if engine is EngineChoice.docker else ProcessEngine,
             overwrite=overwrite,
-            on_update=board.update,
+            on_update=display.update,
             stop=stop,
         )
     report = write_report(outcome, Path(out))
     if as_json:
         typer.echo(json.dumps(asdict(outcome)))
-    tell_outcome(outcome, report, table=not (quiet or as_json))
+    print_outcome(outcome, report, table=not (quiet or as_json))
     if not outcome.ok:
         raise TransferError(outcome.error)
 
@@ -135,7 +146,8 @@ def compose(
     measure: Measure = False,
     seed: o.Seed = 0,
     rate: Rate = None,
-    **flags: Any,
+    *,
+    flags: SourceFlags,
 ) -> None:
     """Print a Compose file that runs a topology, one container a node."""
     from mwncast_node.lab.testbed.compose import compose_file
@@ -155,12 +167,13 @@ def conduct(
     measure: Measure = False,
     seed: o.Seed = 0,
     rate: Rate = None,
-    **flags: Any,
+    *,
+    flags: SourceFlags,
 ) -> None:
     """The service of a Compose file that starts the nodes and checks their copies."""
     import tempfile
 
-    from mwncast_node.cli.live_table import Board, tell_outcome
+    from mwncast_node.cli.live_table import LiveTable, print_outcome
     from mwncast_node.lab.testbed import compose_runner
     from mwncast_node.lab.testbed.report import write_report
     from mwncast_node.lab.testbed.run import run_testbed
@@ -172,7 +185,7 @@ def conduct(
         stopping_on_signals() as stop,
         compose_runner.Switchboard() as switchboard,
         tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
-        Board() as board,
+        LiveTable() as display,
     ):
         table = parse_topology("".join(pieces).encode(), "topology.toml")
         setup = _setup(table, rate, seed, True, all_relays, measure, flags)
@@ -183,10 +196,10 @@ def conduct(
             compose_runner.OUT,
             engine=partial(compose_runner.ComposeEngine, switchboard=switchboard),
             overwrite=overwrite,
-            on_update=board.update,
+            on_update=display.update,
             stop=stop,
         )
-        tell_outcome(outcome, write_report(outcome, compose_runner.OUT).relative_to("/"), table=True)
+        print_outcome(outcome, write_report(outcome, compose_runner.OUT).relative_to("/"), table=True)
     if not outcome.ok:
         raise TransferError(outcome.error)
 
@@ -208,22 +221,22 @@ def _setup(
     trace: bool,
     all_relays: bool,
     measure: bool,
-    flags: Mapping[str, Any],
+    flags: SourceFlags,
     receive_buffer: int | None = None,
 ) -> "Setup":
-    """Everything is checked here, so that a mistake costs one line and not the launch of every node."""
+    """Check every option before any node is launched, so that a mistake gives one error line."""
     from mwncast_node.api.node import NodeOptions
     from mwncast_node.lab.testbed.run import Setup, default_rate
 
-    if measure and flags["no_feedback"]:
+    if measure and flags.no_feedback:
         raise InputError("--measure needs the nodes' reports, so it cannot go with --no-feedback")
-    NodeOptions(seed=seed, mtu=flags["mtu"], timeout=flags["timeout"], receive_buffer=receive_buffer)
-    flags = {"rate": default_rate(len(topology.receivers) + 1) if rate is None else rate, **flags}
-    defaults = {name: parameter.default for name, parameter in _SOURCE.items()}
+    NodeOptions(seed=seed, mtu=flags.mtu, timeout=flags.timeout, receive_buffer=receive_buffer)
+    flags = replace(flags, rate=default_rate(len(topology.receivers) + 1) if rate is None else rate)
+    given = {name: value for name, value in asdict(flags).items() if value != _SOURCE[name].default}
     return Setup(
-        options=nodes.send_options(defaults | flags, topology),
-        source_flags=[_spelled(name, value) for name, value in flags.items() if value != defaults[name]],
-        listener_flags=[_spelled("receive_buffer", receive_buffer)] if receive_buffer else [],
+        options=flags.send_options(topology),
+        source_flags=[_as_argument(name, value) for name, value in given.items()],
+        listener_flags=[_as_argument("receive_buffer", receive_buffer)] if receive_buffer else [],
         seed=seed,
         trace=trace,
         all_relays=all_relays,
@@ -231,5 +244,5 @@ def _setup(
     )
 
 
-def _spelled(name: str, value: object) -> str:
+def _as_argument(name: str, value: object) -> str:
     return "--" + name.replace("_", "-") + ("" if value is True else f"={value}")
