@@ -17,11 +17,11 @@ import sys
 import time
 from contextlib import suppress
 
-PATIENCE = 60
+TIMEOUT = 60
 """Seconds. Long enough for a busy machine: only a test that fails waits it out."""
 
 
-def until(condition, what="the condition", timeout=PATIENCE):
+def until(condition, what="the condition", timeout=TIMEOUT):
     """Poll until `condition()` gives something true, and return that. `what` may be a function."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
@@ -45,7 +45,7 @@ def environment(**extra):
     return kept | {name: str(value) for name, value in extra.items()}
 
 
-class Daemon:
+class DaemonProcess:
     """One process. Its output goes to files, so it never blocks on a pipe that nobody reads."""
 
     def __init__(self, arguments, stem, env=None, **popen):
@@ -76,7 +76,7 @@ class Daemon:
         records = [json.loads(line) for line in self.log.split("\n")[:-1] if line.startswith("{")]
         return [record for record in records if kind in (None, record.get("event"))]
 
-    def wait_for(self, text, count=1, timeout=PATIENCE):
+    def wait_for(self, text, count=1, timeout=TIMEOUT):
         """Wait until the log has held `text` this many times. Fails at once if the process ends first."""
 
         def seen():
@@ -92,7 +92,7 @@ class Daemon:
         self.process.send_signal(number)
         return self
 
-    def wait(self, code=0, timeout=PATIENCE):
+    def wait(self, code=0, timeout=TIMEOUT):
         """Wait for the end, which must come with this exit code (None for any) and no traceback."""
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(timeout)
@@ -101,7 +101,7 @@ class Daemon:
         assert "Traceback" not in self.log, str(self)
         return self
 
-    def result(self, code=0, timeout=PATIENCE):
+    def result(self, code=0, timeout=TIMEOUT):
         """Wait for the end, and return what --json printed."""
         self.wait(code, timeout)
         if self.out == "-":
@@ -144,7 +144,7 @@ class Daemons:
 
     def start(self, *arguments, **options):
         """Any command, exactly as given."""
-        self._started.append(Daemon(arguments, self.folder / str(len(self._started)), **options))
+        self._started.append(DaemonProcess(arguments, self.folder / str(len(self._started)), **options))
         return self._started[-1]
 
     def source(self, *arguments, **options):

@@ -13,7 +13,7 @@ import pytest
 
 import mwncast_node
 from mwncast_node import InputError, NodeOptions, SendOptions, receive, relay, send
-from tests.daemons import PATIENCE, environment
+from tests.daemons import TIMEOUT, environment
 
 
 def test_a_type_checker_and_a_program_get_the_same_objects():
@@ -56,11 +56,11 @@ def file(tmp_path):
 
 
 def run(coroutine):
-    return asyncio.run(asyncio.wait_for(coroutine, PATIENCE))
+    return asyncio.run(asyncio.wait_for(coroutine, TIMEOUT))
 
 
 def test_cancelling_a_source_tells_its_receiver_and_the_next_run_resumes(node, file, tmp_path):
-    async def scene():
+    async def main():
         slow = asyncio.create_task(send(file, SendOptions(expect=1, rate=1e6), node("s")))
 
         def watch(progress):
@@ -73,7 +73,7 @@ def test_cancelling_a_source_tells_its_receiver_and_the_next_run_resumes(node, f
         again = send(file, SendOptions(expect=1), node("s")), receive(tmp_path / "out", node("r1"))
         return first, *await asyncio.gather(*again)
 
-    first, sent, second = run(scene())
+    first, sent, second = run(main())
     assert (first.ok, first.error) == (False, "the source stopped: cancelled")
     assert sent.ok and second.resumed > 20_000
     assert (tmp_path / "out" / file.name).read_bytes() == file.read_bytes()
@@ -85,7 +85,7 @@ def test_nodes_leave_no_task_or_descriptor_behind(node, file, tmp_path, monkeypa
     monkeypatch.setenv("MWNCAST_PORTABLE", portable)
     file.write_bytes(b"short")
 
-    async def scene():
+    async def main():
         before = set(os.listdir("/proc/self/fd")), asyncio.all_tasks()
         results = await asyncio.gather(
             send(file, SendOptions(expect=2), node("s")),
@@ -103,7 +103,7 @@ def test_nodes_leave_no_task_or_descriptor_behind(node, file, tmp_path, monkeypa
         assert len(os.listdir("/proc/self/fd")) <= len(before[0])
         assert asyncio.all_tasks() == before[1]
 
-    run(scene())
+    run(main())
 
 
 def test_an_exception_in_a_callback_reaches_the_caller(node, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from mwncast_node.cli.main import run
 
 
-class Outcome(NamedTuple):
+class CommandOutput(NamedTuple):
     code: int
     out: str
     err: str
@@ -19,7 +19,7 @@ def mwncast(capfd):
 
     def call(*arguments):
         code = run([str(argument) for argument in arguments])
-        return Outcome(code, *capfd.readouterr())
+        return CommandOutput(code, *capfd.readouterr())
 
     interval, handlers = (
         sys.getswitchinterval(),

@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 from mwncast_node.cli.options import variable
-from tests.cli.tree import COMMANDS
+from tests.cli.commands import COMMANDS
 
 LONG = "n" * 5000
 WHOLE = ["", "x", "1.5", "-1", "9" * 30]
@@ -78,7 +78,7 @@ MISTAKES = {
 }
 
 NODE = {"--timeout": "0.05"}
-SOUND = {
+VALID = {
     "source": {"PATHS": "file", "--expect": "1", **NODE},
     "relay": NODE,
     "receiver": {"--out": "out", **NODE},
@@ -121,7 +121,7 @@ def attempt(mwncast, daemons, tmp_path, monkeypatch):
     def run(command, changes):
         own = {"--port": daemons.port, "--group": daemons.group} if "--port" in COMMANDS[command] else {}
         words = command.split()
-        for name, value in (own | SOUND[command] | changes).items():
+        for name, value in (own | VALID[command] | changes).items():
             if value is not ...:
                 words.append(name if value is None else f"{name}={value}" if name[0] == "-" else value)
         watchdog = threading.Timer(20, release, [words])
@@ -142,7 +142,7 @@ def attempt(mwncast, daemons, tmp_path, monkeypatch):
     assert not hung
 
 
-def fault(outcome, *causes):
+def problem_with(outcome, *causes):
     """What is wrong with a refusal, if anything."""
     line = outcome.err.removesuffix("\n")
     if outcome.code != 2 or outcome.out or not (line.startswith("mwncast: ") and line.isprintable()):
@@ -165,7 +165,7 @@ def test_a_bad_value(attempt, command, name):
     for value in MISTAKES.get(f"{command} {name}") or MISTAKES[name]:
         outcome = attempt(command, NEEDS.get(name, {}) | {name: value})
         word = name.strip("-").removesuffix("S")
-        if found := fault(outcome, word, word.replace("-", " "), value[:3] or "empty"):
+        if found := problem_with(outcome, word, word.replace("-", " "), value[:3] or "empty"):
             faults[value[:30]] = str(found)[:300]
     assert not faults, "\n".join(f"{value!r}: {found}" for value, found in faults.items())
 
@@ -176,21 +176,21 @@ def test_a_bad_variable_is_named(attempt, command, monkeypatch):
         if parameter.envvar and (parameter.is_flag or "x" in MISTAKES[name]):
             with monkeypatch.context() as patch:
                 patch.setenv(parameter.envvar, "x")
-                assert not fault(attempt(command, {name: ...}), parameter.envvar)
+                assert not problem_with(attempt(command, {name: ...}), parameter.envvar)
 
 
 @pytest.mark.parametrize("name", ["--key-file", "--topology", "--emulate"])
 def test_a_bad_file_from_a_variable_is_traced_to_it(attempt, monkeypatch, name):
     monkeypatch.setenv(variable(name), "binary")
-    assert not fault(attempt("source", {}), variable(name))
+    assert not problem_with(attempt("source", {}), variable(name))
 
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_a_word_too_many_or_too_few(attempt, command):
-    assert not fault(attempt(command, {"--no-such-flag": None}), "--no-such-flag")
+    assert not problem_with(attempt(command, {"--no-such-flag": None}), "--no-such-flag")
     for name, parameter in COMMANDS[command].items():
         if parameter.required:
-            assert not fault(attempt(command, {name: ...}), "missing")
+            assert not problem_with(attempt(command, {name: ...}), "missing")
 
 
 @pytest.mark.parametrize(
@@ -208,14 +208,14 @@ def test_a_word_too_many_or_too_few(attempt, command):
     ],
 )
 def test_flags_that_do_not_go_together(attempt, command, changes, cause):
-    assert not fault(attempt(command, changes), cause)
+    assert not problem_with(attempt(command, changes), cause)
 
 
 def test_a_port_that_another_program_holds(attempt, daemons):
     with socket.create_server(("127.0.0.1", 0)) as server, socket.socket(type=socket.SOCK_DGRAM) as other:
-        assert not fault(attempt("receiver", {"--metrics-port": server.getsockname()[1]}), "in use")
+        assert not problem_with(attempt("receiver", {"--metrics-port": server.getsockname()[1]}), "in use")
         other.bind((daemons.group, daemons.port))
-        assert not fault(attempt("receiver", {}), "choose another --port")
+        assert not problem_with(attempt("receiver", {}), "choose another --port")
 
 
 @pytest.mark.parametrize(
@@ -226,10 +226,10 @@ def test_the_sweep_starts_from_a_sound_command_line(attempt, command):
 
 
 def test_an_unset_shell_variable_never_stands_for_the_current_folder(mwncast):
-    assert not fault(mwncast("demo", ""), "the argument after demo is empty")
-    assert not fault(mwncast("demo", "--out", ""), "the argument after --out is empty")
+    assert not problem_with(mwncast("demo", ""), "the argument after demo is empty")
+    assert not problem_with(mwncast("demo", "--out", ""), "the argument after --out is empty")
 
 
 def test_an_unknown_command(mwncast):
-    assert not fault(mwncast("sned"), "sned")
-    assert not fault(mwncast("testbed", "walk"), "walk")
+    assert not problem_with(mwncast("sned"), "sned")
+    assert not problem_with(mwncast("testbed", "walk"), "walk")

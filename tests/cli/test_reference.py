@@ -13,7 +13,7 @@ import mwncast_node
 from mwncast_node import NodeOptions, Progress, SendOptions, receive, send
 from mwncast_node.cli.metrics import Metrics
 from mwncast_node.cli.options import variable
-from tests.cli.tree import COMMANDS
+from tests.cli.commands import COMMANDS
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = (ROOT / "docs" / "commands.md").read_text()

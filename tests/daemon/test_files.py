@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from mwncast_node import load_topology, make_key
-from tests.daemon.cast import EMULATED, PAPER, exact, paper_node
+from tests.daemon.helpers import EMULATED, PAPER, has_exact_copy, start_paper_node
 
 NODES = ("r1", "r2", "r3")
 SINGLE_HOP = 0.4
@@ -19,9 +19,9 @@ def run_paper(daemons, file, *flags, order=(*NODES, "s")):
         if name == "s":
             nodes[name] = daemons.source(file, *EMULATED, "--rate", "10M", *flags).wait_for(" is on ")
         else:
-            nodes[name] = paper_node(daemons, name)
+            nodes[name] = start_paper_node(daemons, name)
     results = {name: node.result() for name, node in nodes.items()}
-    assert all(exact(nodes[name], file) for name in NODES)
+    assert all(has_exact_copy(nodes[name], file) for name in NODES)
     return results.pop("s"), results
 
 
@@ -64,13 +64,15 @@ def test_measured_links_are_saved_in_a_form_that_plan_reads(daemons, sample, tmp
 
 def test_the_portable_codec_and_sockets_work_with_the_native_ones(daemons, sample):
     file, portable = sample(100_000), {"MWNCAST_BACKEND": "portable", "MWNCAST_PORTABLE": 1}
-    nodes = [paper_node(daemons, name, env=portable if name == "r1" else {}, ready=False) for name in NODES]
+    nodes = [
+        start_paper_node(daemons, name, env=portable if name == "r1" else {}, ready=False) for name in NODES
+    ]
     flags = ("--topology", PAPER, "--rate", "2M", "--coding", "dense", "--no-adapt", "--wait", 60)
     assert daemons.source(file, *EMULATED, *flags).result()["ok"]
     results = [node.result() for node in nodes]
     assert [result["backend"] for result in results] == ["portable", "native", "native"]
     assert results[2]["links"]["r1"]["heard"] > 0
-    assert all(exact(node, file) for node in nodes)
+    assert all(has_exact_copy(node, file) for node in nodes)
 
 
 def test_only_the_right_key_gets_a_copy(daemons, sample, tmp_path):
@@ -85,7 +87,7 @@ def test_only_the_right_key_gets_a_copy(daemons, sample, tmp_path):
     right = daemons.receiver("right", env={"MWNCAST_KEY_FILE": key})
 
     assert list(source.result()["nodes"]) == ["right"]
-    assert right.result()["ok"] and exact(right, file)
+    assert right.result()["ok"] and has_exact_copy(right, file)
     for node, reason in ((wrong, "wrong_key"), (none, "keyed")):
         assert node.signal().result(code=1)["dropped"][reason] > 0
         assert list(node.out.iterdir()) == []

@@ -14,7 +14,7 @@ from tests.example_network import start_nodes, start_source
 from tests.scenario import content
 from tests.trees import picture, plant
 
-SLOW = ("--rate", "500k")
+LOW_RATE = ("--rate", "500k")
 """Leaves a test half a minute to act in mid-transfer."""
 DATA = content(2_000_000)
 
@@ -39,7 +39,7 @@ def small_disk(tmp_path):
         yield Path(f"/proc/{holder.pid}/root{tmp_path}/disk")
 
 
-def under_way(receiver):
+def wait_for_journal(receiver):
     until(lambda: any(path.stat().st_size for path in receiver.out.glob(".mwncast/*/journal")))
 
 
@@ -81,8 +81,8 @@ def test_a_file_in_the_way_is_left_alone_refused_or_replaced(daemons, file):
 
 
 def test_a_file_that_changes_fails_both_ends_and_never_lands(daemons, file):
-    receiver, source = daemons.receiver("r1"), daemons.source(file, "--expect", 1, *SLOW)
-    under_way(receiver)
+    receiver, source = daemons.receiver("r1"), daemons.source(file, "--expect", 1, *LOW_RATE)
+    wait_for_journal(receiver)
     with file.open("r+b") as opened:
         opened.write(b"changed")
     assert "data.bin changed while it was being sent" in source.result(1)["error"]
@@ -99,8 +99,8 @@ def test_what_cannot_fit_is_refused_before_it_is_written(daemons, small_disk, fi
 
 
 def test_a_disk_that_fills_up_keeps_what_came_for_the_next_run(daemons, small_disk, file):
-    receiver, source = daemons.receiver("r1", out=small_disk), daemons.source(file, "--expect", 1, *SLOW)
-    under_way(receiver)
+    receiver, source = daemons.receiver("r1", out=small_disk), daemons.source(file, "--expect", 1, *LOW_RATE)
+    wait_for_journal(receiver)
     with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
         (small_disk / "ballast").write_bytes(bytes(4 << 20))
     assert "is full: make room and run again" in receiver.result(1)["error"]

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.daemons import PATIENCE, environment, until
+from tests.daemons import TIMEOUT, environment, until
 from tests.scenario import PAPER_LINKS
 from tools.bench.network import INTERFACE, Lan, obstacle
 from tools.bench.process import Process
@@ -39,7 +39,7 @@ class Hosts:
     def finish(self, file):
         """Every node ends well, and each but the source has a true copy."""
         for name, node in self._nodes.items():
-            until(lambda node=node: not node.running(), node.output, 2 * PATIENCE)
+            until(lambda node=node: not node.running(), node.output, 2 * TIMEOUT)
             assert node.code == 0, node.output()
             exact = name == "s" or (self._folder / name / file.name).read_bytes() == file.read_bytes()
             assert exact
@@ -59,46 +59,46 @@ def hosts(tmp_path):
 
 
 def test_three_commands_with_no_table_and_no_tuning(hosts, sample):
-    cell, file = hosts(PAPER_LINKS), sample(5_000_000)
+    network, file = hosts(PAPER_LINKS), sample(5_000_000)
     for name, role in (("r1", "relay"), ("r2", "relay"), ("r3", "receiver")):
-        cell.listen(name, role)
-    source = cell.start("s", "source", file, "--expect", 3)
-    cell.finish(file)
-    assert cell.lan.lost("r3") > 1000
+        network.listen(name, role)
+    source = network.start("s", "source", file, "--expect", 3)
+    network.finish(file)
+    assert network.lan.lost("r3") > 1000
     assert ", relays r" in source.output()
 
 
 def test_an_ipv6_group(hosts, sample):
-    cell, file, group = hosts({("s", "r1"): 0.8}, ipv6=True), sample(1_000_000), ("--group", "ff15::7700")
-    cell.listen("r1", "receiver", *group)
-    cell.start("s", "source", file, "--expect", 1, *group)
-    cell.finish(file)
-    assert cell.lan.lost("r1") > 50
+    network, file, group = hosts({("s", "r1"): 0.8}, ipv6=True), sample(1_000_000), ("--group", "ff15::7700")
+    network.listen("r1", "receiver", *group)
+    network.start("s", "source", file, "--expect", 1, *group)
+    network.finish(file)
+    assert network.lan.lost("r1") > 50
 
 
 def test_receivers_of_a_one_way_transfer_send_no_udp(hosts, sample):
-    cell, file = hosts({("s", "r1"): 0.7, ("s", "r2"): 0.7}), sample(1_000_000)
-    cell.listen("r1")
-    cell.listen("r2")
-    cell.start("s", "source", file, "--no-feedback", "--loss", 0.3)
-    cell.finish(file)
-    sent = {name: host.udp()["OutDatagrams"] for name, host in cell.lan.hosts.items()}
+    network, file = hosts({("s", "r1"): 0.7, ("s", "r2"): 0.7}), sample(1_000_000)
+    network.listen("r1")
+    network.listen("r2")
+    network.start("s", "source", file, "--no-feedback", "--loss", 0.3)
+    network.finish(file)
+    sent = {name: host.udp()["OutDatagrams"] for name, host in network.lan.hosts.items()}
     assert sent.pop("s") > 0 and sent == {"r1": 0, "r2": 0}
 
 
 def test_a_large_file_arrives_through_a_208_kib_buffer(hosts, sample):
-    cell, file = hosts({("s", "r1"): 1.0}), sample(40_000_000)
+    network, file = hosts({("s", "r1"): 1.0}), sample(40_000_000)
     # Linux doubles what is asked for.
-    cell.listen("r1", "receiver", "--receive-buffer", 104 << 10)
-    source = cell.start("s", "source", file, "--expect", 1, "--json")
-    cell.finish(file)
+    network.listen("r1", "receiver", "--receive-buffer", 104 << 10)
+    source = network.start("s", "source", file, "--expect", 1, "--json")
+    network.finish(file)
     result = json.loads(next(line for line in source.output().splitlines() if line.startswith("{")))
     assert result["repairs"] < result["packets"] / 2
 
 
 def test_a_node_on_the_wrong_interface_says_where_it_is_and_what_to_check(hosts, sample):
-    cell = hosts({("s", "r1"): 1.0})
-    receiver = cell.listen("r1", interface="lo")
-    source = cell.start("s", "source", sample(1000), "--expect", 1)
+    network = hosts({("s", "r1"): 1.0})
+    receiver = network.listen("r1", interface="lo")
+    source = network.start("s", "source", sample(1000), "--expect", 1)
     until(lambda: "--interface" in receiver.output(), receiver.output)
     assert "r1 is on lo" in receiver.output() and f"s is on {INTERFACE}" in source.output()

@@ -13,7 +13,7 @@ import pytest
 
 from mwncast_node.protocol.receiver.reassembly import SINK_FULL
 from mwncast_node.protocol.source.send_queue import HISTORY
-from tests.daemons import PATIENCE, free_port, until
+from tests.daemons import TIMEOUT, free_port, until
 from tests.example_network import start_nodes, start_source
 from tests.scenario import content
 from tests.trees import picture, plant
@@ -22,14 +22,14 @@ from tools.stream_delay import FFMPEG, listening, url
 
 needs_ffmpeg = pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
 # These tests are about the bytes, so a busy machine must not make any of them late.
-NO_HURRY = ("--max-delay", "30s", "--target-loss", "1e-9")
+LONG_DEADLINE = ("--max-delay", "30s", "--target-loss", "1e-9")
 
 
-def piping(daemons, *arguments, nodes=1):
+def start_pipe_source(daemons, *arguments, nodes=1):
     return daemons.source("-", "--expect", nodes, *arguments, stdin=PIPE).wait_for("sending")
 
 
-def pour(source, data):
+def write_and_close(source, data):
     with source.process.stdin as pipe:
         pipe.write(data)
 
@@ -51,14 +51,14 @@ def test_tar_crosses_the_example_from_pipe_to_pipe(daemons, tmp_path):
     unpack = subprocess.Popen(["tar", "xf", "-"], cwd=out, stdin=r3.process.stdout)
     with subprocess.Popen(["tar", "cf", "-", "--format=posix", "."], cwd=sent, stdout=PIPE) as pack:
         result = start_source(daemons, "-", stdin=pack.stdout).result()
-    assert unpack.wait(PATIENCE) == 0
+    assert unpack.wait(TIMEOUT) == 0
     assert picture(out) == picture(sent)
     assert r3.result()["bytes"] == result["bytes"] and result["bytes"] % tarfile.RECORDSIZE == 0
     assert result["coding"] == "systematic"
 
 
 def test_bytes_before_a_pause_come_out_while_the_pipe_stays_open(daemons, monkeypatch):
-    monkeypatch.setattr(stream_delay, "PATIENCE", PATIENCE)
+    monkeypatch.setattr(stream_delay, "PATIENCE", TIMEOUT)
     result = stream_delay.pause(daemons, 2, True, [])
     assert (result["ok"], result["writes"]) == (True, 3)
 
@@ -72,8 +72,8 @@ def test_empty_input_is_an_empty_stream(daemons):
 def test_a_stalled_reader_holds_the_writer_back_and_then_gets_everything(daemons, pool):
     data = content(HISTORY + 4 * SINK_FULL)
     receiver = daemons.receiver("r1", out="-", stdout=PIPE)
-    source = piping(daemons, "--log-json")
-    writing = pool.submit(pour, source, data)
+    source = start_pipe_source(daemons, "--log-json")
+    writing = pool.submit(write_and_close, source, data)
     source.wait_for('"cause": "reader"')
     assert not writing.done()
     exact = receiver.process.stdout.read() == data
@@ -82,16 +82,16 @@ def test_a_stalled_reader_holds_the_writer_back_and_then_gets_everything(daemons
 
 def test_a_reader_that_leaves_fails_its_own_node_only(daemons):
     leaver, stayer = daemons.receiver("r1", out="-", stdout=PIPE), daemons.receiver("r2", out="-")
-    source, data = piping(daemons, nodes=2), content(300_000)
+    source, data = start_pipe_source(daemons, nodes=2), content(300_000)
     leaver.process.stdout.close()
-    pour(source, data)
+    write_and_close(source, data)
     assert "its reader has gone" in leaver.result(1)["error"]
     assert {name: node["ok"] for name, node in source.result(1)["nodes"].items()} == {"r1": False, "r2": True}
     assert stayer.wait().stdout == data
 
 
 def test_a_pipe_that_is_cut_short_is_never_a_success(daemons):
-    receiver, source = daemons.receiver("r1", out="-"), piping(daemons)
+    receiver, source = daemons.receiver("r1", out="-"), start_pipe_source(daemons)
     os.write(source.process.stdin.fileno(), b"the first half")
     until(lambda: receiver.stdout == b"the first half")
     source.signal().wait(1)
@@ -100,8 +100,8 @@ def test_a_pipe_that_is_cut_short_is_never_a_success(daemons):
 
 def test_a_stalled_reader_of_a_live_stream_holds_nobody_back(daemons):
     receiver, data = daemons.receiver("r1", out="-", stdout=PIPE), content(3 * SINK_FULL)
-    source = piping(daemons, "--max-delay", "5s")
-    pour(source, data)
+    source = start_pipe_source(daemons, "--max-delay", "5s")
+    write_and_close(source, data)
     receiver.wait_for("gap in the stream")
     got = receiver.process.stdout.read()
     result = receiver.result()
@@ -112,9 +112,9 @@ def test_a_stalled_reader_of_a_live_stream_holds_nobody_back(daemons):
 def test_datagrams_keep_their_boundaries_and_a_signal_ends_the_stream_well(daemons):
     datagrams, port = [content(size, size) for size in (1, 188, 1316, 1473, 9000, 65_507, 2)], free_port()
     with listening() as player, socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as camera:
-        player.settimeout(PATIENCE)
+        player.settimeout(TIMEOUT)
         receiver = daemons.receiver("r1", out=url(player.getsockname()[1]))
-        source = daemons.source(url(port), "--expect", 1, *NO_HURRY).wait_for("sending")
+        source = daemons.source(url(port), "--expect", 1, *LONG_DEADLINE).wait_for("sending")
         for data in datagrams:
             camera.sendto(data, ("127.0.0.1", port))
             assert player.recv(1 << 16) == data
@@ -123,7 +123,7 @@ def test_datagrams_keep_their_boundaries_and_a_signal_ends_the_stream_well(daemo
 
 @needs_ffmpeg
 def test_ffmpeg_decodes_its_stream_at_r3_without_a_complaint(daemons):
-    result = stream_delay.video(daemons, 2, True, list(NO_HURRY))
+    result = stream_delay.video(daemons, 2, True, list(LONG_DEADLINE))
     assert (result["missing"], result["frames"], result["decoder_complaints"]) == (0, 50, 0)
     assert result["ok"] and result["megabits_a_second"] > 4
 

@@ -19,14 +19,14 @@ from mwncast_node.net.streams import (
     read_pipe,
     write_pipe,
 )
-from tests.daemons import PATIENCE, free_port, until
+from tests.daemons import TIMEOUT, free_port, until
 from tests.scenario import content
 
 NETWORK = Network(None, "239.255.77.1", 7747)
 
 
 def run(coroutine):
-    return asyncio.run(asyncio.wait_for(coroutine, PATIENCE))
+    return asyncio.run(asyncio.wait_for(coroutine, TIMEOUT))
 
 
 @pytest.fixture
@@ -74,7 +74,7 @@ def test_a_stalled_reader_shows_as_backlog_and_loses_nothing(pipe, blocking):
     while len(got) < len(data) + 3:
         got += reader.read(1 << 20)
     assert got == data + b"end"
-    assert woken.wait(PATIENCE)
+    assert woken.wait(TIMEOUT)
     until(lambda: outlet.backlog == 0)
     outlet.close()
 
@@ -84,7 +84,7 @@ def test_a_reader_that_has_gone_is_an_error(pipe):
     reader.close()
     outlet = ThreadSink(partial(write_pipe, writer.fileno()), woken.set)
     outlet.write(b"x")
-    assert woken.wait(PATIENCE)
+    assert woken.wait(TIMEOUT)
     with pytest.raises(TransferError, match="its reader has gone"):
         _ = outlet.backlog
 

@@ -10,15 +10,15 @@ import pytest
 from mwncast_node.net.channels import Network
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
-from tests.daemons import PATIENCE
+from tests.daemons import TIMEOUT
 from tests.scenario import content
 
 needs_offload = pytest.mark.skipif(not has_offload(socket.AF_INET), reason="this system has no UDP offload")
-KINDS = [PortableTransport, pytest.param(OffloadTransport, marks=needs_offload)]
-MARK = b"mark"
+TRANSPORTS = [PortableTransport, pytest.param(OffloadTransport, marks=needs_offload)]
+SENTINEL = b"sentinel"
 
 
-class End:
+class RecordingTransport:
     def __init__(self, kind, network):
         self.heard, self.overruns, self.events = defaultdict(list), 0, []
         self.transport = kind(network, self._deliver, self.events.append)
@@ -31,9 +31,9 @@ class End:
 @asynccontextmanager
 async def pair(daemons, sending, receiving, **options):
     network = Network(None, daemons.group, daemons.port, **options)
-    ends = End(sending, network), End(receiving, network)
+    ends = RecordingTransport(sending, network), RecordingTransport(receiving, network)
     try:
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(TIMEOUT):
             yield ends
     finally:
         for end in ends:
@@ -42,31 +42,31 @@ async def pair(daemons, sending, receiving, **options):
 
 async def flush(sender, receiver, channel):
     """Returns what has arrived, once a datagram sent after all the others has."""
-    while MARK not in receiver.heard[channel]:
-        sender.transport.send(channel, [MARK])
+    while SENTINEL not in receiver.heard[channel]:
+        sender.transport.send(channel, [SENTINEL])
         await asyncio.sleep(0.02)
-    return [datagram for datagram in receiver.heard.pop(channel) if datagram != MARK]
+    return [datagram for datagram in receiver.heard.pop(channel) if datagram != SENTINEL]
 
 
-@pytest.mark.parametrize("sending", KINDS)
-@pytest.mark.parametrize("receiving", KINDS)
+@pytest.mark.parametrize("sending", TRANSPORTS)
+@pytest.mark.parametrize("receiving", TRANSPORTS)
 def test_datagrams_keep_their_boundaries_and_their_order(daemons, sending, receiving):
     sizes = [1472] * 50 + [700] + [1] * 70 + [1472, 1471, 1472]
     datagrams = [content(size, seed) for seed, size in enumerate(sizes)]
 
-    async def play():
+    async def main():
         async with pair(daemons, sending, receiving) as (sender, receiver):
             receiver.transport.listen([0])
             sender.transport.send(0, datagrams.copy())
             assert await flush(sender, receiver, 0) == datagrams
             assert not (sender.events or receiver.events or receiver.overruns)
 
-    asyncio.run(play())
+    asyncio.run(main())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", TRANSPORTS)
 def test_a_node_hears_only_the_channels_that_it_listens_to(daemons, kind):
-    async def play():
+    async def main():
         async with pair(daemons, kind, kind) as (sender, receiver):
             sender.transport.listen([0, 1, 2])
             for channels in ([0, 2], [1, 2]):
@@ -79,12 +79,12 @@ def test_a_node_hears_only_the_channels_that_it_listens_to(daemons, kind):
                     assert await flush(sender, receiver, channel) == [bytes([channel])]
                 assert receiver.heard.keys() <= set(channels)
 
-    asyncio.run(play())
+    asyncio.run(main())
 
 
 @needs_offload
 def test_a_full_socket_is_told_apart_from_loss(daemons):
-    async def play():
+    async def main():
         kind = OffloadTransport
         async with pair(daemons, kind, kind, receive_buffer=1 << 16) as (sender, receiver):
             receiver.transport.listen([0])
@@ -92,4 +92,4 @@ def test_a_full_socket_is_told_apart_from_loss(daemons):
             assert 0 < len(await flush(sender, receiver, 0)) < 1000
             assert receiver.overruns == 1
 
-    asyncio.run(play())
+    asyncio.run(main())

@@ -8,18 +8,18 @@ PAPER = Path(__file__).parents[2] / "examples" / "paper.csv"
 EMULATED = ("--emulate", PAPER)
 
 
-def paper_node(daemons, name, **options):
+def start_paper_node(daemons, name, **options):
     start = daemons.receiver if name == "r3" else daemons.relay
     return start(name, *EMULATED, "--log-json", **options)
 
 
-def exact(node, file):
+def has_exact_copy(node, file):
     """The node has a true copy, and has left nothing else behind."""
     copy = node.out / file.name
     return list(node.out.iterdir()) == [copy] and copy.read_bytes() == file.read_bytes()
 
 
-def holding(node, share):
+def wait_for_share(node, share):
     """Wait until a --log-json node has this share of the content, and return the bytes that it has."""
 
     def held():
