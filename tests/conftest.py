@@ -1,13 +1,21 @@
+import gc
 import os
+import random
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from tests.daemons import Daemons
+from tests.daemons import Daemons, give_children_default_signals
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported modules, and run it as rarely as the program does."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture
@@ -34,8 +42,29 @@ def _no_outside_flags():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _child_processes():
+    """However the suite was started, its children take signals and use cached bytecode."""
+    give_children_default_signals()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        yield
+
+
 @pytest.fixture
 def daemons(tmp_path):
     """Starts real processes, and ends them after the test."""
     with Daemons(tmp_path / "daemons") as started:
         yield started
+
+
+@pytest.fixture
+def sample(tmp_path):
+    """Writes a file of seeded noise."""
+
+    def write(size, name="data.bin"):
+        path = tmp_path / name
+        path.write_bytes(random.Random(f"{name} {size}").randbytes(size))
+        return path
+
+    return write

@@ -20,6 +20,8 @@ from contextlib import suppress
 TIMEOUT = 60
 """Seconds. Long enough for a busy machine: only a test that fails waits it out."""
 
+MWNCAST = (sys.executable, "-m", "mwncast_node")
+
 
 def until(condition, what="the condition", timeout=TIMEOUT):
     """Poll until `condition()` gives something true, and return that. `what` may be a function."""
@@ -37,6 +39,18 @@ def free_port(kind=socket.SOCK_DGRAM):
         return probe.getsockname()[1]
 
 
+def give_children_default_signals():
+    """Stop processes that are started from now on inheriting an ignored signal.
+
+    A shell's background job ignores SIGINT and SIGQUIT, and nohup ignores SIGHUP. An ignored signal stays
+    ignored across exec, while a handled one goes back to its default. So a handler that does nothing
+    leaves this process as it was, and frees its children however they are started.
+    """
+    for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP, signal.SIGTERM):
+        if signal.getsignal(number) is signal.SIG_IGN:
+            signal.signal(number, lambda number, frame: None)
+
+
 def environment(**extra):
     """The tester's own MWNCAST_ settings, an interface above all, must not reach a test's nodes."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("MWNCAST_")}
@@ -48,13 +62,13 @@ def environment(**extra):
 class DaemonProcess:
     """One process. Its output goes to files, so it never blocks on a pipe that nobody reads."""
 
-    def __init__(self, arguments, stem, env=None, **popen):
+    def __init__(self, arguments, stem, env=None, program=MWNCAST, **popen):
         self.arguments = [str(argument) for argument in arguments]
         self.out = None
         self._stdout, self._stderr = stem.with_suffix(".stdout"), stem.with_suffix(".stderr")
         with self._stdout.open("wb") as stdout, self._stderr.open("wb") as stderr:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "mwncast_node", *self.arguments],
+                [*program, *self.arguments],
                 env=environment(**env or {}),
                 start_new_session=True,
                 **{"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr} | popen,
@@ -121,7 +135,7 @@ class DaemonProcess:
 
 
 class Daemons:
-    """Every method passes `env` (added variables) and Popen's keywords, such as `stdin`, to the process."""
+    """Every method takes `env` (added variables), `program` (another mwncast) and Popen's keywords."""
 
     def __init__(self, folder):
         self.folder = folder
