@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+# One worker more than two cores, because tests of real processes spend much of their time waiting.
+WORKERS ?= 3
+PYTEST := $(BIN)/pytest -n $(WORKERS) --dist worksteal
 
-.PHONY: install demo test lint testbed bench fuzz clean
+.PHONY: install demo test test-slow compat lint testbed bench fuzz clean
 
 install: $(READY)
 
@@ -16,7 +19,13 @@ demo: $(READY)
 	$(BIN)/mwncast demo
 
 test: $(READY)
-	$(BIN)/pytest -n 2
+	$(PYTEST)
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+compat: $(READY)
+	$(PYTEST) -m compat
 
 lint: $(READY)
 	$(BIN)/ruff check .

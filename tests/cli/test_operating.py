@@ -7,6 +7,7 @@ import random
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import urllib.request
 from contextlib import suppress
@@ -88,6 +89,16 @@ def test_ctrl_c_in_any_other_command_is_quiet(daemons):
     doctor = daemons.start("doctor", *daemons.flags, "--listen", 600)
     until(lambda: b"mtu" in doctor.stdout)
     assert doctor.signal(signal.SIGINT).wait(code=130).log == ""
+
+
+@pytest.mark.slow
+def test_signals_reach_the_nodes_of_a_suite_that_runs_in_the_background(pytestconfig, tmp_path):
+    tests = (test_ctrl_c_in_any_other_command_is_quiet, test_a_terminal_gets_a_bar_and_its_cursor_back)
+    suite = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner"]
+    suite += [f"{__file__}::{test.__name__}" for test in tests]
+    ignoring = ["sh", "-c", 'trap "" INT HUP; exec "$@"', "sh"]
+    done = subprocess.run([*ignoring, *suite], cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
 
 
 def test_a_closed_pipe_is_quiet(daemons):

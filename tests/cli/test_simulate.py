@@ -110,6 +110,7 @@ def test_the_table_shows_names_as_text_and_a_node_out_of_reach(mwncast, tmp_path
     assert rows["[bold]東京"][0] == "0.9000" and rows["island"][-1] == "-"
 
 
+@pytest.mark.slow
 def test_reproduce_writes_figures_with_their_data_and_judges_the_claims(mwncast, tmp_path, monkeypatch):
     monkeypatch.setattr(experiments, "QUICK", experiments.Scale(slots=200, cells=1, sizes=(2, 3, 5)))
     outcome = mwncast("reproduce", "--quick", "--out", tmp_path / "new", "--jobs", 1, "--json")

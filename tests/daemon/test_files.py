@@ -45,12 +45,14 @@ def test_relays_beat_a_single_hop_whoever_starts_first(daemons, sample, order):
     assert all(link["heard"] > 100 for link in links.values())
 
 
+@pytest.mark.slow
 def test_one_channel_stays_under_the_worst_link(daemons, sample):
     sent, received = run_paper(daemons, sample(1_500_000), "--topology", PAPER, "--channels", 1, "--no-adapt")
     assert sent["throughput"] < sent["capacity"] == pytest.approx(SINGLE_HOP)
     assert sent["relays"] == [] and list(received["r3"]["links"]) == ["s"]
 
 
+@pytest.mark.slow
 def test_measured_links_are_saved_in_a_form_that_plan_reads(daemons, sample, tmp_path):
     saved = tmp_path / "measured.csv"
     run_paper(daemons, sample(2_000_000), "--expect", 3, "--save-topology", saved)

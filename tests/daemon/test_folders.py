@@ -66,9 +66,10 @@ def test_an_awkward_tree_crosses_the_example_in_shared_packets(daemons, tmp_path
 
 def test_a_file_in_the_way_is_left_alone_refused_or_replaced(daemons, file):
     cases = {"same": (DATA, ()), "other": (b"mine", ()), "overwritten": (b"old", ("--overwrite",))}
-    nodes, inodes = {}, {}
-    for name, (data, flags) in cases.items():
-        nodes[name] = daemons.receiver(name, *flags)
+    nodes = {name: daemons.receiver(name, *flags, ready=False) for name, (_, flags) in cases.items()}
+    inodes = {}
+    for name, (data, _) in cases.items():
+        nodes[name].wait_for(" is on ")
         (nodes[name].out / file.name).write_bytes(data)
         inodes[name] = (nodes[name].out / file.name).stat().st_ino
     result = daemons.source(file, "--expect", 3).result(1)

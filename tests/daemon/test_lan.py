@@ -1,12 +1,11 @@
 """Real hosts in network namespaces, with loss made by the kernel and nothing emulated."""
 
 import json
-import sys
 from contextlib import ExitStack
 
 import pytest
 
-from tests.daemons import TIMEOUT, environment, until
+from tests.daemons import MWNCAST, TIMEOUT, environment, until
 from tests.scenario import PAPER_LINKS
 from tools.bench.network import INTERFACE, Lan, obstacle
 from tools.bench.process import Process
@@ -25,7 +24,7 @@ class Hosts:
 
     def start(self, name, *arguments, interface=INTERFACE):
         # The namespaces share one host name, so each node is given its own.
-        command = [sys.executable, "-m", "mwncast_node", *arguments, "--interface", interface]
+        command = [*MWNCAST, *arguments, "--interface", interface]
         settings = environment(MWNCAST_NAME=name)
         node = self._nodes[name] = Process(self.lan[name], command, self._folder / f"{name}.log", settings)
         self._cleanup.callback(node.stop)
@@ -76,6 +75,7 @@ def test_an_ipv6_group(hosts, sample):
     assert network.lan.lost("r1") > 50
 
 
+@pytest.mark.slow
 def test_receivers_of_a_one_way_transfer_send_no_udp(hosts, sample):
     network, file = hosts({("s", "r1"): 0.7, ("s", "r2"): 0.7}), sample(1_000_000)
     network.listen("r1")
@@ -86,6 +86,7 @@ def test_receivers_of_a_one_way_transfer_send_no_udp(hosts, sample):
     assert sent.pop("s") > 0 and sent == {"r1": 0, "r2": 0}
 
 
+@pytest.mark.slow
 def test_a_large_file_arrives_through_a_208_kib_buffer(hosts, sample):
     network, file = hosts({("s", "r1"): 1.0}), sample(40_000_000)
     # Linux doubles what is asked for.
@@ -96,6 +97,7 @@ def test_a_large_file_arrives_through_a_208_kib_buffer(hosts, sample):
     assert result["repairs"] < result["packets"] / 2
 
 
+@pytest.mark.slow
 def test_a_node_on_the_wrong_interface_says_where_it_is_and_what_to_check(hosts, sample):
     network = hosts({("s", "r1"): 1.0})
     receiver = network.listen("r1", interface="lo")

@@ -52,6 +52,7 @@ def test_a_receiver_that_is_stopped_and_started_again_counts_as_one_node(daemons
     assert again.result()["resumed"] > 0 and has_exact_copy(again, file)
 
 
+@pytest.mark.slow
 def test_a_killed_relay_is_planned_around_and_named(daemons, sample):
     file = sample(SIZE)
     r1, r2, r3 = (start_paper_node(daemons, name, ready=False) for name in ("r1", "r2", "r3"))
@@ -68,6 +69,7 @@ def test_a_killed_relay_is_planned_around_and_named(daemons, sample):
     assert not (r2.out / file.name).exists()
 
 
+@pytest.mark.slow
 def test_a_receiver_whose_source_is_killed_says_so_and_shows_no_file(daemons, sample):
     file = sample(SIZE)
     receiver = daemons.receiver("r1", "--log-json", ready=False)

@@ -121,6 +121,7 @@ def test_datagrams_keep_their_boundaries_and_a_signal_ends_the_stream_well(daemo
     assert source.signal().result()["bytes"] == receiver.result()["bytes"] == sum(map(len, datagrams))
 
 
+@pytest.mark.slow
 @needs_ffmpeg
 def test_ffmpeg_decodes_its_stream_at_r3_without_a_complaint(daemons):
     result = stream_delay.video(daemons, 2, True, list(LONG_DEADLINE))

@@ -60,6 +60,7 @@ def test_a_large_table_fits_the_limit_on_one_argument():
     assert parse_topology("".join(pieces).encode(), "table.toml").links == network(links).links
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["docker-compose", "docker compose"])
 def test_compose_itself_accepts_the_file(tool, tmp_path):
     words = tool.split()

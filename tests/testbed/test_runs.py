@@ -47,6 +47,7 @@ def listed(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_crash_is_named_with_its_log_and_the_others_finish(command, out, payload, capfd):
     def crash():
         await_data(out, "b")
@@ -70,6 +71,7 @@ def test_a_crash_is_named_with_its_log_and_the_others_finish(command, out, paylo
     assert not nodes_under(out)
 
 
+@pytest.mark.slow
 def test_timed_events_are_played(command, out, payload):
     topology = network(
         {("s", "a"): 1.0, ("s", "doomed"): 1.0, ("s", "late"): 1.0},
@@ -87,6 +89,7 @@ def test_timed_events_are_played(command, out, payload):
     assert outcome["repairs"] > 10
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_with_the_same_names_keep_apart(command, tmp_path, payload, daemons):
     other = tmp_path / "other.bin"
     other.write_bytes(payload.read_bytes()[::-1])
@@ -102,6 +105,7 @@ def test_two_runs_at_once_with_the_same_names_keep_apart(command, tmp_path, payl
         assert sha256(tmp_path / name / "a" / sent.name) == sha256(sent)
 
 
+@pytest.mark.slow
 def test_a_source_that_dies_still_gets_a_report(command, out):
     assert run(command(network({("s", "a"): 0.8}, deaths={"s": 0.2}), "--rate=100k", "--quiet")) == 1
     outcome = report(out)
@@ -163,6 +167,7 @@ def test_a_users_file_is_not_replaced_unasked(command, out, payload, capfd):
     assert (out / "a" / payload.name).read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_demo_shows_both_throughputs_beside_their_limits(payload, out, capfd):
     payload.write_bytes(payload.read_bytes() * 7)
     assert run(["demo", str(payload), "--out", str(out), "--rate=10M"]) == 0

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.daemons import environment
 
 
@@ -20,5 +22,6 @@ def test_the_codec_benchmark_runs():
         assert figures and min(figures) > 0
 
 
+@pytest.mark.slow
 def test_the_tree_benchmark_runs():
     assert tool("bench_tree", "--files", "20", "--runs", "1").count("of the goodput") == 2

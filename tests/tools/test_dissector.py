@@ -148,6 +148,7 @@ exit $code
 """
 
 
+@pytest.mark.slow
 def test_a_capture_of_the_demo(tmp_path):
     if not all(map(shutil.which, ("unshare", "ip", "dumpcap"))) or subprocess.call(["unshare", "-n", "true"]):
         pytest.skip("needs root, unshare, ip and dumpcap")
