@@ -48,8 +48,8 @@ if TYPE_CHECKING:
     from mwncast_node.coding.window import MovingWindow
     from mwncast_node.content.keys import load_key, make_key
     from mwncast_node.errors import InputError, MwncastError, TransferError
+    from mwncast_node.lab.results import SimulationResult
     from mwncast_node.lab.simulator import simulate
-    from mwncast_node.lab.tally import Result as SimulationResult
     from mwncast_node.planning.files import load_topology
     from mwncast_node.planning.model import Plan, RelaySet, Topology
     from mwncast_node.planning.planner import make_plan
@@ -74,7 +74,7 @@ else:
         "content.keys": "load_key make_key",
         "errors": "InputError MwncastError TransferError",
         "lab.simulator": "simulate",
-        "lab.tally": "SimulationResult",
+        "lab.results": "SimulationResult",
         "planning.files": "load_topology",
         "planning.model": "Plan RelaySet Topology",
         "planning.planner": "make_plan",
@@ -82,12 +82,11 @@ else:
         "protocol.results": "Limit LinkCount NodeStatus Progress ReceiveResult SendResult",
         "protocol.settings": "SendOptions",
     }
-    _RENAMED = {"SimulationResult": "Result"}
 
     def __getattr__(name: str) -> object:
         for home, names in _HOMES.items():
             if name in names.split():
-                globals()[name] = getattr(import_module(f"{__name__}.{home}"), _RENAMED.get(name, name))
+                globals()[name] = getattr(import_module(f"{__name__}.{home}"), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

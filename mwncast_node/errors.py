@@ -2,7 +2,19 @@
 
 
 class MwncastError(Exception):
-    """Something went wrong that one line can explain."""
+    """Something went wrong that one line can explain. `advice` says what to do about it."""
+
+    def __init__(self, *args: object, advice: str | None = None) -> None:
+        super().__init__(*args)
+        self.advice = advice
+
+    @property
+    def problem(self) -> str:
+        """The message without the advice."""
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return f"{self.problem}; {self.advice}" if self.advice else self.problem
 
 
 class InputError(MwncastError, ValueError):

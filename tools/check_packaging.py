@@ -15,7 +15,7 @@ import zipfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-PATIENCE = 1200
+TIMEOUT = 1200
 WAYS = ("wheel", "sdist", "git", "no-compiler")
 DATA = (".py", ".pyi", ".typed", ".j2", ".csv")
 """Endings of the package's files that must be in the wheel."""
@@ -27,7 +27,7 @@ def run(*command: object, folder: Path, **variables: str) -> str:
     }
     words = [str(word) for word in command]
     done = subprocess.run(
-        words, cwd=folder, env=inherited | variables, capture_output=True, text=True, timeout=PATIENCE
+        words, cwd=folder, env=inherited | variables, capture_output=True, text=True, timeout=TIMEOUT
     )
     if done.returncode:
         sys.exit(f"{done.stdout}{done.stderr}\n{' '.join(words)} exited {done.returncode}")

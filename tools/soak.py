@@ -26,7 +26,7 @@ from typing import NamedTuple
 DATAGRAM = 1316
 STEADY = {"r1": ("relay", 0.8), "r2": ("relay", 0.9), "e1": ("receiver", 0.5), "e2": ("receiver", 0.7)}
 """Each one's role, and its PRP from the source."""
-VISITORS = [f"v{number}" for number in range(24)]
+TRANSIENT = [f"v{number}" for number in range(24)]
 SAMPLES = 240
 MAX_GROWTH = 1 << 20
 """Bytes. In twenty minutes at the default rate, a leak of ten bytes a datagram is more."""
@@ -69,7 +69,7 @@ def datagram(number: int) -> bytes:
 
 
 @dataclass
-class Node:
+class SoakNode:
     name: str
     process: subprocess.Popen[bytes]
     log: Path
@@ -92,10 +92,10 @@ class Soak:
         self._folder, self._cleanup = folder, cleanup
         self._outputs = cleanup.enter_context(selectors.DefaultSelector())
         self._feed = self._socket()
-        # The feed's port is this run's alone, and is free on the groups.
+        # The input's port is this run's alone, and is free on the groups.
         self._flags = [f"--port={self._feed.getsockname()[1]}", "--group=239.253.77.1", "--timeout=60"]
         self._flags.append(f"--emulate={self._write_links()}")
-        self.nodes: list[Node] = []
+        self.nodes: list[SoakNode] = []
         self.sent = 0
         with self._socket() as probe:
             self._input = probe.getsockname()
@@ -103,7 +103,7 @@ class Soak:
         self.source = self._start(
             "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}", *source_flags
         )
-        self.visitors: list[Node] = []
+        self.visitors: list[SoakNode] = []
 
     def run(self, seconds: float, rate: float, stay: float) -> None:
         while "sending" not in self.source.log.read_text():
@@ -120,7 +120,7 @@ class Soak:
                 for node in (self.source, *self.steady):
                     node.samples.append(usage(node.process.pid))
         self._pass(DRAIN)
-        # The steady nodes must end with the stream. A visitor may have come too late to hear of it.
+        # The steady nodes must end with the stream. Others may have joined too late to hear of it.
         for node in (self.source, *self.visitors):
             node.process.terminate()
         for node in self.nodes:
@@ -130,11 +130,11 @@ class Soak:
                 sys.exit(f"{node.name} did not end: see {node.log}")
 
     def _rotate(self, visit: int) -> None:
-        """Two visitors at a time. Roles and ways of leaving have different periods, so all pairs occur."""
+        """Two transient nodes at a time. Roles and ways of leaving have different periods, so all pairs occur."""
         if visit >= 2:
             self.visitors[visit - 2].process.send_signal(signal.SIGKILL if visit % 2 else signal.SIGTERM)
         role = "relay" if visit % 3 == 0 else "receiver"
-        self.visitors.append(self._listen(VISITORS[visit % len(VISITORS)], role))
+        self.visitors.append(self._listen(TRANSIENT[visit % len(TRANSIENT)], role))
 
     def _pass(self, seconds: float) -> None:
         until = time.monotonic() + seconds
@@ -146,11 +146,11 @@ class Soak:
                 sys.exit(f"{node.name} ended early, with exit {node.process.returncode}: see {node.log}")
 
     def _write_links(self) -> Path:
-        ends = [name for name, (role, _) in STEADY.items() if role == "receiver"] + VISITORS
+        ends = [name for name, (role, _) in STEADY.items() if role == "receiver"] + TRANSIENT
         rows = [("s", name, prp) for name, (_, prp) in STEADY.items()]
-        rows += [("s", name, 0.6 + 0.1 * (at % 4)) for at, name in enumerate(VISITORS)]
+        rows += [("s", name, 0.6 + 0.1 * (at % 4)) for at, name in enumerate(TRANSIENT)]
         rows += [(relay, end, 0.85) for relay in ("r1", "r2") for end in ends]
-        rows += [(name, "e1", 0.95) for name in VISITORS]
+        rows += [(name, "e1", 0.95) for name in TRANSIENT]
         path = self._folder / "links.csv"
         path.write_text("from,to,prp\n" + "".join(f"{a},{b},{prp:.2f}\n" for a, b, prp in rows))
         return path
@@ -161,13 +161,13 @@ class Soak:
         sock.bind(("127.0.0.1", 0))
         return sock
 
-    def _listen(self, name: str, role: str) -> Node:
+    def _listen(self, name: str, role: str) -> SoakNode:
         output = self._socket()
         node = self._start(name, role, f"--out=udp://127.0.0.1:{output.getsockname()[1]}")
         self._outputs.register(output, selectors.EVENT_READ, node)
         return node
 
-    def _start(self, name: str, *arguments: str) -> Node:
+    def _start(self, name: str, *arguments: str) -> SoakNode:
         log = self._folder / f"{len(self.nodes):03}-{name}.log"
         command = [sys.executable, "-m", "mwncast_node", *arguments, f"--name={name}", *self._flags]
         # A flag's variable, such as the interface, could put this traffic on a network.
@@ -175,7 +175,7 @@ class Soak:
         with log.open("wb") as file:
             process = self._cleanup.enter_context(subprocess.Popen(command, stderr=file, env=environment))
         self._cleanup.callback(process.kill)
-        self.nodes.append(Node(name, process, log))
+        self.nodes.append(SoakNode(name, process, log))
         return self.nodes[-1]
 
 

@@ -31,7 +31,7 @@ CAMERA = (
 PAUSE = 0.7
 """Seconds between writes to the pipe: long enough for the channel to fall quiet."""
 WRITES = (1, 80, 5000, 30_000)
-PATIENCE = 5.0
+TIMEOUT = 5.0
 
 Timed = list[tuple[float, bytes]]
 
@@ -112,7 +112,7 @@ def pause(daemons: Daemons, seconds: int, told: bool, flags: list[str]) -> dict[
         data, got, began = os.urandom(WRITES[number % len(WRITES)]), b"", time.monotonic()
         source.process.stdin.write(data)
         while len(got) < len(data):
-            if not (select.select([output], [], [], PATIENCE)[0] and (more := os.read(output, 1 << 16))):
+            if not (select.select([output], [], [], TIMEOUT)[0] and (more := os.read(output, 1 << 16))):
                 sys.exit(f"write {number} did not come out")
             got += more
         delays.append(time.monotonic() - began)

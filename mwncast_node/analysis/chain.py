@@ -12,47 +12,47 @@ _TINY = 1e-150
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """What some slots in a row do, by the state at their start (rows) and at their end (columns)."""
+class Transition:
+    """The effect of consecutive slots, by the state at their start (rows) and at their end (columns)."""
 
     moves: Array
     carries: Array
     """The moves in which the backlog from before is neither decoded nor lost."""
     gains: Array
     """The mean backlog that was gathered in these slots and still waits."""
-    dooms: Array
+    backlog_loss: Array
     """The chance that the backlog from before is lost."""
-    loses: Array
+    other_losses: Array
     """The mean number of other packets lost."""
 
-    def then(self, later: "Stretch") -> "Stretch":
-        return Stretch(
-            flushed(self.moves @ later.moves),
-            flushed(self.carries @ later.carries),
-            flushed(self.gains @ later.carries + self.moves @ later.gains),
-            self.dooms + self.carries @ later.dooms,
-            self.loses + self.gains @ later.dooms + self.moves @ later.loses,
+    def then(self, later: "Transition") -> "Transition":
+        return Transition(
+            flush_to_zero(self.moves @ later.moves),
+            flush_to_zero(self.carries @ later.carries),
+            flush_to_zero(self.gains @ later.carries + self.moves @ later.gains),
+            self.backlog_loss + self.carries @ later.backlog_loss,
+            self.other_losses + self.gains @ later.backlog_loss + self.moves @ later.other_losses,
         )
 
-    def repeated(self, times: int) -> "Stretch":
+    def repeated(self, times: int) -> "Transition":
         if times == 1:
             return self
         half = self.repeated(times // 2)
         return half.then(half).then(self) if times % 2 else half.then(half)
 
     def mean_loss(self) -> float:
-        """The packets lost in this stretch, in the long run, if it repeats for ever."""
-        doomed = np.linalg.solve(np.eye(len(self.dooms)) - self.carries, self.dooms)
-        return float(_stationary(self.moves) @ (self.loses + self.gains @ doomed))
+        """The packets lost in these slots, in the long run, if it repeats for ever."""
+        eventual_loss = np.linalg.solve(np.eye(len(self.backlog_loss)) - self.carries, self.backlog_loss)
+        return float(_stationary(self.moves) @ (self.other_losses + self.gains @ eventual_loss))
 
 
-def flushed(matrix: Array) -> Array:
+def flush_to_zero(matrix: Array) -> Array:
     matrix[matrix < _TINY] = 0
     return matrix
 
 
-def interleave(first: Stretch, firsts: int, second: Stretch, seconds: int) -> Stretch:
-    """So many of each stretch, as evenly interleaved as they can be. The two counts are coprime."""
+def interleave(first: Transition, firsts: int, second: Transition, seconds: int) -> Transition:
+    """So many of each transition, as evenly interleaved as they can be. The two counts are coprime."""
     while firsts and seconds:
         if firsts >= seconds:
             second = first.repeated(firsts // seconds).then(second)

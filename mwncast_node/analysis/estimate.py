@@ -7,8 +7,8 @@ allowance for its overshoot. The tests hold this to the exact chain, and to the 
 from collections.abc import Callable
 from math import acos, erfc, exp, expm1, log, log1p, pi, sqrt
 
-from mwncast_node.analysis.nodes import Feed, Node
-from mwncast_node.analysis.walk import divergence, doomed, exponent, overshoot
+from mwncast_node.analysis.nodes import EquivalentChannel, NodeModel
+from mwncast_node.analysis.walk import divergence, exponent, loss_share, overshoot
 from mwncast_node.coding.window import Coding
 
 MAX_RUN = 16384
@@ -24,39 +24,41 @@ _STEP_WIDTH = 0.02
 _STEP_DEPTH = 0.7
 
 
-def _most_uncoded(feed: Feed, speed: float) -> float:
+def _most_uncoded(channel: EquivalentChannel, speed: float) -> float:
     """The share of packets that a node hears uncoded, in the stretches where that share is highest.
 
     In step with the schedule, its turns to hear the source fall on the uncoded slots for hundreds of slots
     on end, which leaves it few coded ones. The width and depth are fitted to the simulator.
     """
     nearness = 1 - abs(min(speed, 1 - speed) - _IN_STEP) / _STEP_WIDTH
-    if nearness <= 0 or feed.part > 0.999:
-        return feed.direct
-    return feed.direct + _STEP_DEPTH * nearness * (min(feed.direct / speed, feed.prp) - feed.direct)
+    if nearness <= 0 or channel.duty_cycle > 0.999:
+        return channel.direct
+    return channel.direct + _STEP_DEPTH * nearness * (
+        min(channel.direct / speed, channel.prp) - channel.direct
+    )
 
 
 class Lag:
-    """How far behind one feed leaves a node at one speed."""
+    """How far behind one channel leaves a node at one speed."""
 
-    def __init__(self, feed: Feed, speed: float, coding: Coding, dispersion: float) -> None:
-        busy = min(speed / feed.part, 1 - 1e-9)
-        theta = exponent(feed.prp, busy)
-        self.slack = feed.capacity - speed
+    def __init__(self, channel: EquivalentChannel, speed: float, coding: Coding, dispersion: float) -> None:
+        busy = min(speed / channel.duty_cycle, 1 - 1e-9)
+        theta = exponent(channel.prp, busy)
+        self.slack = channel.capacity - speed
         self.theta = theta / dispersion
         """The decay of the chance of lacking so many symbols."""
-        self.recovery = feed.part * divergence(feed.prp, busy) / dispersion if theta > 0 else 0.0
+        self.recovery = channel.duty_cycle * divergence(channel.prp, busy) / dispersion if theta > 0 else 0.0
         """The decay, a slot, of the chance that an undecoded run goes on."""
         self.missed = 1.0
         """The share of packets that have to be decoded."""
         self.stretch = 1.0
         """The symbols lacked for each packet of age that the oldest unseen packet has."""
         if coding == "systematic":
-            self.missed = 1 - feed.direct
+            self.missed = 1 - channel.direct
             bounded = min(max(theta, -30.0), 30.0) or 1e-9
-            heard = log1p(feed.prp * expm1(-bounded)) / bounded
-            self.stretch = 1 + _most_uncoded(feed, speed) / feed.prp * heard
-        self.margin = overshoot(feed.prp)
+            heard = log1p(channel.prp * expm1(-bounded)) / bounded
+            self.stretch = 1 + _most_uncoded(channel, speed) / channel.prp * heard
+        self.margin = overshoot(channel.prp)
         """The walk's overshoot at the two barriers, in symbols."""
 
     def barrier(self, window: int) -> float:
@@ -64,7 +66,7 @@ class Lag:
         return self.theta * (window * self.stretch + self.margin)
 
 
-def _wait_for_both(node: Node, own: Lag, upstream: Lag) -> float:
+def _wait_for_both(node: NodeModel, own: Lag, upstream: Lag) -> float:
     """The mean slots that a second hop adds to an undecoded run.
 
     A relay's mix covers what it has not decoded too, so a run ends only when the relay and the node have
@@ -75,21 +77,21 @@ def _wait_for_both(node: Node, own: Lag, upstream: Lag) -> float:
     tight, loose = sorted((own.slack, upstream.slack))
     if tight <= 0:
         return 0.0
-    first, second = node.upstream.variance, node.feed.variance
-    opposed = node.clash * sqrt(first * second)
+    first, second = node.upstream.variance, node.channel.variance
+    opposed = node.anticorrelation * sqrt(first * second)
     between = first + second + 2 * opposed
     spread = sqrt(first * between)
     wedge = max(acos(min((first + opposed) / spread, 1.0)), 1e-9)
-    power = min((pi - acos(node.clash)) / wedge - 1, 2.0)
+    power = min((pi - acos(node.anticorrelation)) / wedge - 1, 2.0)
     return float(0.65 * between / (tight * loose) * (0.15 * spread / loose) ** power)
 
 
-class Estimate:
+class NodeEstimate:
     """One node at one speed."""
 
-    def __init__(self, node: Node, speed: float, coding: Coding, dispersion: float = 1.0) -> None:
+    def __init__(self, node: NodeModel, speed: float, coding: Coding, dispersion: float = 1.0) -> None:
         self.node, self.speed, self.dispersion = node, speed, dispersion
-        self.own = Lag(node.feed, speed, coding, dispersion)
+        self.own = Lag(node.channel, speed, coding, dispersion)
         self.upstream = Lag(node.upstream, speed, coding, dispersion) if node.upstream else None
         self._wait = dispersion * _wait_for_both(node, self.own, self.upstream) if self.upstream else 0.0
 
@@ -98,9 +100,9 @@ class Estimate:
         if packets is not None and packets <= window:
             return 0.0
         own = self.own
-        share = self._through_relays(doomed, lambda lag: lag.barrier(window))
+        share = self._through_relays(loss_share, lambda lag: lag.barrier(window))
         if self._wait:
-            share *= 1 + self._wait / self._climb(window)
+            share *= 1 + self._wait / self._slots_to_loss(window)
         if packets is None or packets > MAX_RUN:
             share += self.late(MAX_RUN / self.speed)
         return own.missed * min(share, 1.0) * (1 - window / packets if packets else 1)
@@ -109,7 +111,7 @@ class Estimate:
         """The mean number of packets lost together."""
         if self.own.slack <= 0:
             return 1.0
-        return max(self.own.missed * self.speed * (self._climb(window) + self._wait), 1.0)
+        return max(self.own.missed * self.speed * (self._slots_to_loss(window) + self._wait), 1.0)
 
     def late(self, slots: float) -> float:
         """The chance that a packet waits longer than this to be decoded, along with all before it."""
@@ -120,25 +122,25 @@ class Estimate:
         if upstream:
             quick, slow = sorted((time, 1 / upstream.recovery))
             time = slow + 0.9 * quick + 2.2 * self._wait
-            slots = max(slots - 1 / self.node.feed.capacity, 0.0)
+            slots = max(slots - 1 / self.node.channel.capacity, 0.0)
         z = sqrt(2 * slots / time)
         return max((1 + z * z) * erfc(z / sqrt(2)) - z * sqrt(2 / pi) * exp(-z * z / 2), 0.0)
 
     def tail(self, packets: float, window: int, risk: float) -> float:
         """Slots at rest after `packets` packets, until the chance that the node has not decoded is `risk`."""
-        feed, own = self.node.feed, self.own
+        channel, own = self.node.channel, self.own
         surprise = -log(risk)
         if self.upstream and own.theta > 0:
-            room = surprise / own.theta
-            behind = self._through_relays(lambda y: exp(-y), lambda lag: lag.theta * room)
+            lag_limit = surprise / own.theta
+            behind = self._through_relays(lambda y: exp(-y), lambda lag: lag.theta * lag_limit)
             surprise += log(max(behind / risk, 1.0))
         # Chernoff's bound holds for any tilt from the walk's own exponent up.
-        prp = feed.prp * _INDEPENDENT
+        prp = channel.prp * _INDEPENDENT
         best = float("inf")
         tilt = max(own.theta * self.dispersion, 0.01)
         while True:
-            rate = -feed.part * log1p(feed.prp * expm1(-tilt))
-            rest = -feed.part * log1p(prp * expm1(-tilt))
+            rate = -channel.duty_cycle * log1p(channel.prp * expm1(-tilt))
+            rest = -channel.duty_cycle * log1p(prp * expm1(-tilt))
             lag = min((packets - 1) * max(tilt - rate / self.speed, 0.0), window * tilt)
             slots = (surprise * self.dispersion + lag) / rest
             if slots >= best:
@@ -147,9 +149,9 @@ class Estimate:
             if tilt > 8:
                 break
             tilt *= 1.5
-        return best + (2 / feed.capacity if feed.part < 0.999 or self.upstream else 0)
+        return best + (2 / channel.capacity if channel.duty_cycle < 0.999 or self.upstream else 0)
 
-    def _climb(self, window: int) -> float:
+    def _slots_to_loss(self, window: int) -> float:
         """The mean slots from having caught up to a loss."""
         own = self.own
         barrier = own.barrier(window)

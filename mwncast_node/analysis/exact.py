@@ -12,9 +12,9 @@ from math import exp, expm1
 
 import numpy as np
 
-from mwncast_node.analysis.chain import Stretch, flushed, interleave
+from mwncast_node.analysis.chain import Transition, flush_to_zero, interleave
 from mwncast_node.analysis.nodes import check_coding
-from mwncast_node.analysis.walk import check, doomed, exponent, overshoot
+from mwncast_node.analysis.walk import check, exponent, loss_share, overshoot
 from mwncast_node.coding.window import Coding
 
 WIDEST_SOLVED = 256
@@ -53,7 +53,7 @@ def loss_by_age(capacity: float, speed: Fraction, window: int, coding: Coding) -
     return min(period.mean_loss() / speed.numerator, 1.0)
 
 
-def _steps(capacity: float, missed: float, window: int) -> tuple[Stretch, Stretch]:
+def _steps(capacity: float, missed: float, window: int) -> tuple[Transition, Transition]:
     """The window moving on by a packet, and a slot with a coded symbol."""
     size = window + 1
     nothing, square = np.zeros(size), np.zeros((size, size))
@@ -62,7 +62,7 @@ def _steps(capacity: float, missed: float, window: int) -> tuple[Stretch, Stretc
     passed = (1 - missed) ** np.arange(size + 1)
     following = np.where(distance > 0, passed[np.maximum(distance - 1, 0)], 0.0)
     following[:, 1:] *= missed
-    flushed(following)
+    flush_to_zero(following)
 
     carries = np.eye(size, k=1)
     carries[0] = 0
@@ -71,14 +71,14 @@ def _steps(capacity: float, missed: float, window: int) -> tuple[Stretch, Stretc
     moves[window] = following[size]
     expires = nothing.copy()
     expires[window] = 1
-    advance = Stretch(moves, carries, square, expires, expires)
+    advance = Transition(moves, carries, square, expires, expires)
 
     gains = capacity * following[:size]
     moves = gains + (1 - capacity) * np.eye(size)
     moves[0, 0] = 1
     carries = moves.copy()
     carries[:, 0] = gains[:, 0] = 0
-    return advance, Stretch(moves, carries, gains, nothing, nothing)
+    return advance, Transition(moves, carries, gains, nothing, nothing)
 
 
 def loss_by_bookings(capacity: float, speed: Fraction, window: int) -> float:
@@ -96,13 +96,13 @@ def loss_by_bookings(capacity: float, speed: Fraction, window: int) -> float:
     nothing = np.zeros(size)
 
     @cache
-    def step(reach: int | None, times: int) -> Stretch:
+    def step(reach: int | None, times: int) -> Transition:
         """Coded slots, or packets that each stay in the window for `reach` coded slots."""
         if reach is None:
             carries = np.eye(size, k=-1)
             moves = carries.copy()
             moves[0, 0], carries[:, 0] = 1, 0
-            return Stretch(moves, carries, np.zeros_like(moves), nothing, nothing).repeated(times)
+            return Transition(moves, carries, np.zeros_like(moves), nothing, nothing).repeated(times)
         miss, booked = 1 - capacity, np.arange(size)
         ahead = booked - booked[:, None]
         gains = np.where((ahead > 0) & (booked <= reach), capacity * miss ** np.abs(ahead), 0.0)
@@ -110,13 +110,13 @@ def loss_by_bookings(capacity: float, speed: Fraction, window: int) -> float:
         carries = gains + capacity * np.eye(size)
         moves = carries.copy()
         moves[booked, np.maximum(booked, reach)] += lost
-        return Stretch(moves, carries, gains, lost, lost).repeated(times)
+        return Transition(moves, carries, gains, lost, lost).repeated(times)
 
     events: list[int | None] = []
     for packet in range(packets):
         events.append(coded_before(packet + window) - coded_before(packet))
         events += [None] * (coded_before(packet + 1) - coded_before(packet))
-    period = reduce(Stretch.then, (step(event, len(list(run))) for event, run in groupby(events)))
+    period = reduce(Transition.then, (step(event, len(list(run))) for event, run in groupby(events)))
     return period.mean_loss() / packets
 
 
@@ -132,10 +132,10 @@ def _continued(capacity: float, speed: Fraction, window: int, coding: Coding) ->
         return 0.0
 
     def terms(width: int) -> list[float]:
-        room = width * stretch + overshoot(capacity)
-        barrier = theta * room or 1e-9
-        at_barrier = abs(barrier) * exp(-max(barrier, 0)) / -expm1(-abs(barrier)) / room
-        return [doomed(barrier), at_barrier, at_barrier * (at_barrier + theta / 2)]
+        lag_limit = width * stretch + overshoot(capacity)
+        barrier = theta * lag_limit or 1e-9
+        at_barrier = abs(barrier) * exp(-max(barrier, 0)) / -expm1(-abs(barrier)) / lag_limit
+        return [loss_share(barrier), at_barrier, at_barrier * (at_barrier + theta / 2)]
 
     fitted = np.array([terms(anchor) for anchor in _ANCHORS]) / known[:, None]
     scale = np.abs(fitted).max(axis=0) + 1e-300

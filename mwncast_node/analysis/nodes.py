@@ -13,8 +13,11 @@ BEST_PRP = 0.9995
 """No link is trusted to be better: hosts drop a frame now and then."""
 
 
-class Feed(NamedTuple):
-    """Symbols arriving as if, in an evenly spread part of the slots, each came with the chance `prp`."""
+class EquivalentChannel(NamedTuple):
+    """A node's links, reduced to one with the same mean and variance.
+
+    It is on in an evenly spread `duty_cycle` of the slots, and then delivers a symbol with probability `prp`.
+    """
 
     capacity: float
     prp: float
@@ -22,23 +25,23 @@ class Feed(NamedTuple):
     """The part of the capacity that comes straight from the source."""
 
     @property
-    def part(self) -> float:
+    def duty_cycle(self) -> float:
         return self.capacity / self.prp
 
     @property
     def variance(self) -> float:
-        """Of the symbols that arrive, a slot."""
+        """The variance of the number of symbols that arrive in a slot."""
         return self.capacity * (1 - self.prp)
 
 
-class Node(NamedTuple):
-    feed: Feed
-    upstream: Feed | None = None
+class NodeModel(NamedTuple):
+    channel: EquivalentChannel
+    upstream: EquivalentChannel | None = None
     """For an end receiver: what it and its relays hear between them. It can lag no less than they do."""
     weight: int = 1
     """How many nodes this one stands for."""
-    clash: float = 0.0
-    """Minus the correlation of the two feeds. Relays that are drawn to send more often also hear less."""
+    anticorrelation: float = 0.0
+    """Minus the correlation of the two channels: a relay that is drawn to send more also hears less."""
 
 
 def check_coding(coding: str) -> None:
@@ -46,7 +49,7 @@ def check_coding(coding: str) -> None:
         raise InputError(f"the coding must be dense or systematic, not {coding}")
 
 
-def describe(topology: Topology, plan: Plan, order: Order, budget: int) -> list[Node]:
+def describe(topology: Topology, plan: Plan, order: Order, budget: int) -> list[NodeModel]:
     """The reachable nodes, looking at no more than about `budget` pairs of a node and a relay set.
 
     Past that, the nodes with more capacity go in ever larger groups, each described by its weakest.
@@ -67,7 +70,7 @@ def groups(total: int, singles: int) -> list[tuple[int, int]]:
     return found
 
 
-def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, least: float) -> Node:
+def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, least: float) -> NodeModel:
     source = topology.source
     shares: dict[str, float] = {}
     for chosen in plan.sets:
@@ -75,25 +78,25 @@ def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, 
             sender = chosen.listens.get(name, source)
             shares[sender] = shares.get(sender, 0.0) + chosen.share
     links = {sender: (share, topology.prp(sender, name)) for sender, share in shares.items()}
-    # The plan's figure rules, so that a table which has moved on since cannot contradict the load.
+    # Use the plan's capacity even if the table has changed since, because the load was set from it.
     capacity = plan.capacities[name]
     share, prp = links.get(source, (0.0, 0.0))
-    feed = _feed(list(links.values()), share * prp, order, capacity)
+    channel = _equivalent_channel(list(links.values()), share * prp, order, capacity)
 
     relays = sorted((s for s in links if s != source), key=lambda s: prod(links[s]), reverse=True)
     if not relays:
-        return Node(feed, None, weight)
+        return NodeModel(channel, None, weight)
     cuts = [relays[:1]] if len(relays) == 1 else [relays[:1], relays]
     upstream, covariance = min(_cut(topology, plan, order, name, cut) for cut in cuts)
     if upstream.capacity < least:
-        upstream = _feed([(least / upstream.prp, upstream.prp)], upstream.direct, order, least)
-    clash = -covariance / sqrt(feed.variance * upstream.variance) if order == "random" else 0.0
-    return Node(feed, upstream, weight, min(max(clash, 0.0), 0.99))
+        upstream = _equivalent_channel([(least / upstream.prp, upstream.prp)], upstream.direct, order, least)
+    anticorrelation = -covariance / sqrt(channel.variance * upstream.variance) if order == "random" else 0.0
+    return NodeModel(channel, upstream, weight, min(max(anticorrelation, 0.0), 0.99))
 
 
 def _cut(
     topology: Topology, plan: Plan, order: Order, name: str, relays: Sequence[str]
-) -> tuple[Feed, float]:
+) -> tuple[EquivalentChannel, float]:
     """What reaches a node and some of its relays, taken as one, from outside.
 
     Also the covariance of that with what the node itself hears, in a slot whose set is drawn at random.
@@ -114,14 +117,16 @@ def _cut(
         links.append((chosen.share, 1 - missed))
         direct += chosen.share * (1 - missed)
     capacity = min(sum(share * prp for share, prp in links), 1.0)
-    return _feed(links, direct, order, capacity), both - own * capacity
+    return _equivalent_channel(links, direct, order, capacity), both - own * capacity
 
 
-def _feed(links: Sequence[tuple[float, float]], direct: float, order: Order, capacity: float) -> Feed:
+def _equivalent_channel(
+    links: Sequence[tuple[float, float]], direct: float, order: Order, capacity: float
+) -> EquivalentChannel:
     """Match the mean and variance of (share, PRP) pairs. Drawing the sets at random adds to the variance."""
     mean = sum(share * prp for share, prp in links)
     prp = sum(share * prp * prp for share, prp in links) / mean if order == "even" and mean else capacity
     prp = max(prp, capacity, 1e-12)
     trust = min(BEST_PRP / prp, 1.0)
     capacity = max(capacity * trust, 1e-12)
-    return Feed(capacity, prp * trust, capacity * min(direct / mean, 1.0) if mean else capacity)
+    return EquivalentChannel(capacity, prp * trust, capacity * min(direct / mean, 1.0) if mean else capacity)

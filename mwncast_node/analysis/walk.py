@@ -45,10 +45,10 @@ def overshoot(capacity: float) -> float:
     return float((1 - capacity) ** 0.55)
 
 
-def doomed(barrier: float) -> float:
+def loss_share(barrier: float) -> float:
     """The share of its time that a reflected Brownian motion spends bound for the upper barrier, θ·W."""
     if barrier < 0:
-        return 1 - doomed(-barrier)
+        return 1 - loss_share(-barrier)
     if barrier < 1e-4:
         return 0.5 - barrier / 6
     below = -expm1(-barrier)

@@ -22,8 +22,8 @@ from mwncast_node.protocol.machine import Arrival, Event
 from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Datagram, SealedFrame, parse
 from mwncast_node.text import listing, si
 
-TRIAL_DATAGRAMS = 8
-TRIAL_SECONDS = 2.0
+PROBE_DATAGRAMS = 8
+PROBE_SECONDS = 2.0
 MAX_SOURCES = 64
 
 _SIOCGIFFLAGS = 0x8913
@@ -43,7 +43,7 @@ class Finding:
 def examine(node: NodeOptions, listen: float | None = None) -> Iterator[Finding]:
     """Raises InputError for a mistake in the options. Trouble with the host is a finding."""
     interface = find_interface(node.interface, 6 if ":" in node.group else 4)
-    # With TTL 0 the trial passes this host's routing and firewall, and disturbs no other.
+    # With TTL 0 the probe passes this host's routing and firewall, and disturbs no other.
     network = replace(node, ttl=0).network() if interface.mtu >= MIN_MTU else None
     yield _link(interface)
     yield _mtu(interface)
@@ -53,14 +53,14 @@ def examine(node: NodeOptions, listen: float | None = None) -> Iterator[Finding]
 
 
 def _link(interface: Interface) -> Finding:
-    """The trial cannot show a pulled cable, since it never leaves the host."""
+    """Read the interface's flags. The multicast probe never leaves the host, so it misses a pulled cable."""
     flags = _IFF_UP | _IFF_RUNNING
     if sys.platform == "linux":
         import fcntl
 
-        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
             request = struct.pack("40s", interface.name.encode())
-            [flags] = struct.unpack_from("16xH", fcntl.ioctl(probe, _SIOCGIFFLAGS, request))
+            [flags] = struct.unpack_from("16xH", fcntl.ioctl(sock, _SIOCGIFFLAGS, request))
     if not flags & _IFF_UP:
         return Finding("interface", "failed", f"{interface} is down", f"ip link set {interface.name} up")
     if not flags & _IFF_RUNNING:
@@ -83,19 +83,19 @@ def _mtu(interface: Interface) -> Finding:
 
 
 @dataclass
-class _Trial:
+class _MulticastProbe:
     """Datagrams sent to the group, and all that was heard there meanwhile."""
 
-    awaited: set[bytes]
-    back: asyncio.Event = field(default_factory=asyncio.Event)
-    troubles: list[Event] = field(default_factory=list)
+    pending: set[bytes]
+    all_returned: asyncio.Event = field(default_factory=asyncio.Event)
+    events: list[Event] = field(default_factory=list)
     sources: set[str] = field(default_factory=set)
     drops: Counter[str] = field(default_factory=Counter)
 
-    def hear(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
-        self.awaited.difference_update(map(bytes, datagrams))
-        if not self.awaited:
-            self.back.set()
+    def on_datagrams(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
+        self.pending.difference_update(map(bytes, datagrams))
+        if not self.pending:
+            self.all_returned.set()
         for frame in parse(datagrams, self.drops) if len(self.sources) < MAX_SOURCES else ():
             if isinstance(frame, SealedFrame):
                 self.sources.add("a source with a key")
@@ -103,55 +103,54 @@ class _Trial:
                 self.sources.add(f"{frame.body.source} offering {frame.body.offer.label}")
 
 
-async def _try(network: Network, offload: bool, listen: float) -> _Trial:
-    # 0xC1 is no msgpack, so a node on this host drops these at their first byte.
+async def _run_probe(network: Network, offload: bool, listen: float) -> _MulticastProbe:
+    # 0xC1 is never valid in msgpack, so a node on this host drops these at their first byte.
     size = network.mtu - network.headers
-    trial = _Trial({b"\xc1" + os.urandom(size - 1) for _ in range(TRIAL_DATAGRAMS)})
+    probe = _MulticastProbe({b"\xc1" + os.urandom(size - 1) for _ in range(PROBE_DATAGRAMS)})
     kind = OffloadTransport if offload else PortableTransport
-    transport = kind(network, trial.hear, trial.troubles.append)
+    transport = kind(network, probe.on_datagrams, probe.events.append)
     try:
         transport.listen([0])
-        transport.send(0, list(trial.awaited))
+        transport.send(0, list(probe.pending))
         with suppress(TimeoutError):
-            await asyncio.wait_for(trial.back.wait(), TRIAL_SECONDS)
+            await asyncio.wait_for(probe.all_returned.wait(), PROBE_SECONDS)
         await asyncio.sleep(listen)
     finally:
         await transport.close()
-    return trial
+    return probe
 
 
 def _sockets(network: Network, listen: float | None) -> Iterator[Finding]:
     offload = linux_features() and has_offload(network.family)
     try:
-        trial = asyncio.run(_try(network, offload, listen or 0))
+        probe = asyncio.run(_run_probe(network, offload, listen or 0))
     except InputError as error:
-        message, _, advice = str(error).rpartition("; ")
-        yield Finding("multicast", "failed", message or advice, advice)
+        yield Finding("multicast", "failed", error.problem, error.advice)
         return
-    yield _multicast(network, trial)
+    yield _multicast(network, probe)
     if listen:
-        yield _sources(trial, listen)
+        yield _sources(probe, listen)
     yield _buffer(network)
-    yield _offload(network, offload, trial)
+    yield _offload(network, offload, probe)
 
 
-def _multicast(network: Network, trial: _Trial) -> Finding:
-    back = TRIAL_DATAGRAMS - len(trial.awaited)
+def _multicast(network: Network, probe: _MulticastProbe) -> Finding:
+    back = PROBE_DATAGRAMS - len(probe.pending)
     message = (
-        f"{back} of {TRIAL_DATAGRAMS} full-size datagrams to group {network.group}, port {network.port} "
+        f"{back} of {PROBE_DATAGRAMS} full-size datagrams to group {network.group}, port {network.port} "
         "came back within this host"
     )
-    if not trial.awaited:
+    if not probe.pending:
         return Finding("multicast", "ok", message)
-    errors = "".join(f"; {event.message}" for event in trial.troubles if event.kind == "socket")
+    errors = "".join(f"; {event.message}" for event in probe.events if event.kind == "socket")
     advice = f"let UDP port {network.port} through this host's firewall, both in and out"
     return Finding("multicast", "failed", message + errors, advice)
 
 
-def _sources(trial: _Trial, seconds: float) -> Finding:
-    if trial.sources:
-        return Finding("sources", "ok", f"heard {listing(sorted(trial.sources))}")
-    if trial.drops["other_version"]:
+def _sources(probe: _MulticastProbe, seconds: float) -> Finding:
+    if probe.sources:
+        return Finding("sources", "ok", f"heard {listing(sorted(probe.sources))}")
+    if probe.drops["other_version"]:
         return Finding("sources", "failed", "heard only a newer version", "upgrade mwncast on this host")
     advice = (
         "start a source with the same --group and --port, and an --interface on this network. If one is "
@@ -179,13 +178,13 @@ def _buffer(network: Network) -> Finding:
     )
 
 
-def _offload(network: Network, offload: bool, trial: _Trial) -> Finding:
+def _offload(network: Network, offload: bool, probe: _MulticastProbe) -> Finding:
     if not offload:
         advice = "it needs Linux 5.0 or later"
         if sys.platform == "linux" and not linux_features():
             advice = "unset MWNCAST_PORTABLE"
         return Finding("offload", "warning", "not in use, so each datagram costs a system call", advice)
-    if refusals := [event.message for event in trial.troubles if event.kind == "offload"]:
+    if refusals := [event.message for event in probe.events if event.kind == "offload"]:
         advice = f"turn on transmit checksums, if it has them: ethtool -K {network.interface.name} tx on"
         return Finding("offload", "warning", refusals[0], advice)
     return Finding("offload", "ok", "UDP segmentation and receive offload are in use")
@@ -199,8 +198,7 @@ def _codec() -> Finding:
     except ImportError as error:
         return Finding("codec", "failed", f"galois does not load: {error}", "reinstall mwncast")
     except MwncastError as error:
-        message, _, advice = str(error).rpartition("; ")
-        return Finding("codec", "failed", message or advice, advice)
+        return Finding("codec", "failed", error.problem, error.advice)
     agrees = f"agrees with galois in {compared} results"
     if coding.BACKEND == "native":
         return Finding("codec", "ok", f"the C core's {coding.kernel()} kernel {agrees}")

@@ -12,7 +12,7 @@ from mwncast_node.errors import InputError, TransferError
 from mwncast_node.text import listing, printable, si
 
 if TYPE_CHECKING:
-    from mwncast_node.lab.testbed.outcome import Outcome
+    from mwncast_node.lab.testbed.outcome import RunOutcome
 
 RUNS = {"one-channel": 1, "two-channels": 2}
 FEW_PACKETS = 1000
@@ -42,7 +42,7 @@ def demo(
     from mwncast_node.cli.live_table import LiveTable, print_problems
     from mwncast_node.coding import BACKEND
     from mwncast_node.lab.testbed.copies import write_sample
-    from mwncast_node.lab.testbed.run import Setup, run_testbed
+    from mwncast_node.lab.testbed.run import RunSetup, run_testbed
     from mwncast_node.lab.testbed.signals import stopping_on_signals
     from mwncast_node.planning.example import paper_example
     from mwncast_node.protocol.settings import SendOptions
@@ -51,7 +51,7 @@ def demo(
     usual_rate, sample_bytes = DEFAULTS_BY_BACKEND[BACKEND]
     rate = rate or usual_rate
     topology, bits = paper_example(), None if rate.lower() == "auto" else parse_rate(rate)
-    outcomes: dict[str, Outcome] = {}
+    outcomes: dict[str, RunOutcome] = {}
     with stopping_on_signals() as stop, tempfile.TemporaryDirectory(prefix="mwncast-demo-") as scratch:
         try:
             path = file or write_sample(Path(scratch), sample_bytes)
@@ -60,7 +60,7 @@ def demo(
         for name, channels in RUNS.items():
             options = SendOptions(topology=topology, channels=channels, rate=bits)
             flags = [f"--channels={channels}", f"--rate={rate}"]
-            setup = Setup(options=options, source_flags=flags, trace=bool(out))
+            setup = RunSetup(options=options, source_flags=flags, trace=bool(out))
             folder = (out or Path(scratch)) / name
             with LiveTable(title=name.replace("-", " "), terse=True) as table:
                 outcome = outcomes[name] = run_testbed(
@@ -81,7 +81,7 @@ def demo(
         typer.echo("\n".join(_comparison(outcomes["one-channel"], outcome, out)))
 
 
-def _comparison(direct: "Outcome", relayed: "Outcome", out: Path | None) -> list[str]:
+def _comparison(direct: "RunOutcome", relayed: "RunOutcome", out: Path | None) -> list[str]:
     what = f"{listing(relayed.files, 1)} ({si(relayed.bytes, 'B')})" if relayed.files else "an empty folder"
     lines = [
         f"s sent {what} to r1, r2 and r3, which hear 70%, 90% and 40% of its frames.",

@@ -14,8 +14,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from mwncast_node.cli import log
-from mwncast_node.lab.testbed.outcome import Outcome
-from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.lab.testbed.monitor import NodeMonitor
+from mwncast_node.lab.testbed.outcome import RunOutcome
 from mwncast_node.text import printable, si
 
 REDRAW_EVERY = 0.25
@@ -35,7 +35,7 @@ class LiveTable:
         self._terse = terse
         self._live: Live | None = None
         self._next_draw_at = 0.0
-        self._announced: set[Watch] = set()
+        self._announced: set[NodeMonitor] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -44,23 +44,27 @@ class LiveTable:
         if self._live:
             self._live.stop()
 
-    def update(self, watches: Sequence[Watch]) -> None:
-        for watch in watches:
-            if watch.state in ("crashed", "killed") and watch not in self._announced:
-                self._announced.add(watch)
-                how = f"crashed with {watch.ending}" if watch.crashed else "was killed, as the topology asks"
-                self._print(f"{printable(watch.node.name)} {how}")
+    def update(self, monitors: Sequence[NodeMonitor]) -> None:
+        for monitor in monitors:
+            if monitor.state in ("crashed", "killed") and monitor not in self._announced:
+                self._announced.add(monitor)
+                how = (
+                    f"crashed with {monitor.exit_reason}"
+                    if monitor.crashed
+                    else "was killed, as the topology asks"
+                )
+                self._print(f"{printable(monitor.node.name)} {how}")
         if self._quiet or time.monotonic() < self._next_draw_at:
             return
         if sys.stderr and sys.stderr.isatty():
             self._next_draw_at = time.monotonic() + REDRAW_EVERY
-            self._draw(watches)
+            self._draw(monitors)
         elif self._terse:
             self._next_draw_at = float("inf")
-            self._print(f"running {len(watches)} nodes with {self._title}")
+            self._print(f"running {len(monitors)} nodes with {self._title}")
         else:
             self._next_draw_at = time.monotonic() + LINE_EVERY
-            self._print(f"{time.strftime('%H:%M:%S')} {_status_line(watches)}")
+            self._print(f"{time.strftime('%H:%M:%S')} {_status_line(monitors)}")
 
     def _print(self, line: str) -> None:
         if self._live:
@@ -68,35 +72,35 @@ class LiveTable:
         else:
             log.write(line)
 
-    def _draw(self, watches: Sequence[Watch]) -> None:
+    def _draw(self, monitors: Sequence[NodeMonitor]) -> None:
         if self._live is None:
             self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True)
             self._live.start()
         max_rows = max(2, self._live.console.height - 5)
-        shown = watches
-        if len(watches) > max_rows:
+        shown = monitors
+        if len(monitors) > max_rows:
             # There are more nodes than rows, so show those that are furthest behind.
-            worst = set(sorted(watches[1:], key=_fraction_done)[: max_rows - 1])
-            shown = [watches[0], *(watch for watch in watches if watch in worst)]
+            worst = set(sorted(monitors[1:], key=_fraction_done)[: max_rows - 1])
+            shown = [monitors[0], *(monitor for monitor in monitors if monitor in worst)]
         table = _table("Node", "Role", "State", "Progress", ">Held", ">Source loss", ">Undecoded")
-        table.title = Text(f"{self._title}: {_status_line(watches)}".removeprefix(": "), no_wrap=True)
-        table.caption = f"and {len(watches) - len(shown)} more" if shown is not watches else None
-        for watch in shown:
-            known = watch.result or watch.progress
-            link = known.get("links", {}).get(watches[0].node.name)
+        table.title = Text(f"{self._title}: {_status_line(monitors)}".removeprefix(": "), no_wrap=True)
+        table.caption = f"and {len(monitors) - len(shown)} more" if shown is not monitors else None
+        for monitor in shown:
+            known = monitor.result or monitor.progress
+            link = known.get("links", {}).get(monitors[0].node.name)
             table.add_row(
-                Text(printable(watch.node.name)),
-                watch.node.role,
-                _state(watch.state),
-                ProgressBar(1, _fraction_done(watch), width=14),
-                f"{_fraction_done(watch):.0%}",
+                Text(printable(monitor.node.name)),
+                monitor.node.role,
+                _state(monitor.state),
+                ProgressBar(1, _fraction_done(monitor), width=14),
+                f"{_fraction_done(monitor):.0%}",
                 f"{1 - link['prp']:.1%}" if link else "",
-                "" if watch is watches[0] else str(known.get("lost", "")),
+                "" if monitor is monitors[0] else str(known.get("lost", "")),
             )
         self._live.update(table, refresh=True)
 
 
-def print_outcome(outcome: Outcome, report: Path, table: bool) -> None:
+def print_outcome(outcome: RunOutcome, report: Path, table: bool) -> None:
     if table:
         rows = _table("Node", "Role", "State", ">Planned", ">Achieved", ">Delay", ">Resent", "SHA-256")
         for name, node in outcome.nodes.items():
@@ -121,7 +125,7 @@ def print_outcome(outcome: Outcome, report: Path, table: bool) -> None:
     print_problems(outcome, report.parent)
 
 
-def print_problems(outcome: Outcome, folder: Path | None = None) -> None:
+def print_problems(outcome: RunOutcome, folder: Path | None = None) -> None:
     if outcome.host.message:
         log.write(f"mwncast: warning: {printable(outcome.host.message)}")
     for name, node in {outcome.source_name: outcome.source, **outcome.nodes}.items():
@@ -146,16 +150,16 @@ def _state(state: str) -> Text:
     return Text(state, _COLOURS.get(state, ""))
 
 
-def _fraction_done(watch: Watch) -> float:
-    if watch.state == "done":
+def _fraction_done(monitor: NodeMonitor) -> float:
+    if monitor.state == "done":
         return 1.0
-    total = watch.progress.get("total")
-    return float(watch.progress["done"] / total) if total else 0.0
+    total = monitor.progress.get("total")
+    return float(monitor.progress["done"] / total) if total else 0.0
 
 
-def _status_line(watches: Sequence[Watch]) -> str:
-    source, *listeners = watches
+def _status_line(monitors: Sequence[NodeMonitor]) -> str:
+    source, *listeners = monitors
     line = ", ".join(f"{count} {state}" for state, count in Counter(w.state for w in listeners).items())
-    if source.progress and (busy := [watch for watch in listeners if watch.state == "receiving"]):
+    if source.progress and (busy := [monitor for monitor in listeners if monitor.state == "receiving"]):
         line += f"; slowest at {min(map(_fraction_done, busy)):.0%}, speed {source.progress['speed']:.3f}"
     return line

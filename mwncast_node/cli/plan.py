@@ -13,7 +13,7 @@ from mwncast_node.errors import InputError
 from mwncast_node.text import listing, printable
 
 if TYPE_CHECKING:
-    from mwncast_node.planning.summary import Summary
+    from mwncast_node.planning.summary import PlanSummary
 
 commands = typer.Typer()
 topologies = typer.Typer(help="Make topology files.", no_args_is_help=True, rich_markup_mode=None)
@@ -93,14 +93,14 @@ def _print(text: str, err: bool = False) -> None:
     typer.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
-def _why_unreachable(summary: "Summary") -> str:
+def _why_unreachable(summary: "PlanSummary") -> str:
     names = listing(summary.plan.unreachable, ROWS_SHOWN)
     if summary.channels == 1:
         return f"cannot reach {names}: no link from the source, and relaying needs a second channel"
     return f"cannot reach {names}: no link from the source, or from a node that hears it and may relay"
 
 
-def _describe(summary: "Summary") -> Iterator[str]:
+def _describe(summary: "PlanSummary") -> Iterator[str]:
     plan, table = summary.plan, summary.topology
     channels = f"{summary.channels} channel{'s' * (summary.channels > 1)}"
     cause = {

@@ -17,7 +17,7 @@ from mwncast_node.cli.source_flags import SourceFlags
 from mwncast_node.errors import InputError, TransferError
 
 if TYPE_CHECKING:
-    from mwncast_node.lab.testbed.run import Setup
+    from mwncast_node.lab.testbed.run import RunSetup
     from mwncast_node.planning.model import Topology
 
 commands = typer.Typer()
@@ -157,9 +157,10 @@ def compose(
     typer.echo(compose_file(setup), nl=False)
 
 
-@testbed.command(hidden=True)
+# Compose files that users have already generated call this command by name.
+@testbed.command("conduct", hidden=True)
 @with_source_options
-def conduct(
+def run_in_compose(
     pieces: list[str],
     send: Annotated[str, typer.Option(envvar="TESTBED_SEND")] = "",
     overwrite: Annotated[bool, typer.Option(envvar="TESTBED_OVERWRITE")] = False,
@@ -180,21 +181,21 @@ def conduct(
     from mwncast_node.lab.testbed.signals import stopping_on_signals
     from mwncast_node.planning.files import parse_topology
 
-    compose_runner.become_owner()
+    compose_runner.drop_privileges()
     with (
         stopping_on_signals() as stop,
-        compose_runner.Switchboard() as switchboard,
-        tempfile.TemporaryDirectory(dir=switchboard.shared) as folder,
+        compose_runner.AgentServer() as agent_server,
+        tempfile.TemporaryDirectory(dir=agent_server.shared) as folder,
         LiveTable() as display,
     ):
         table = parse_topology("".join(pieces).encode(), "topology.toml")
         setup = _setup(table, rate, seed, True, all_relays, measure, flags)
-        switchboard.await_agents(setup.cast.nodes, stop)
+        agent_server.await_agents(setup.deployment.nodes, stop)
         outcome = run_testbed(
             setup,
             [compose_runner.what_to_send(send, Path(folder))],
             compose_runner.OUT,
-            engine=partial(compose_runner.ComposeEngine, switchboard=switchboard),
+            engine=partial(compose_runner.ComposeEngine, agent_server=agent_server),
             overwrite=overwrite,
             on_update=display.update,
             stop=stop,
@@ -223,17 +224,17 @@ def _setup(
     measure: bool,
     flags: SourceFlags,
     receive_buffer: int | None = None,
-) -> "Setup":
+) -> "RunSetup":
     """Check every option before any node is launched, so that a mistake gives one error line."""
     from mwncast_node.api.node import NodeOptions
-    from mwncast_node.lab.testbed.run import Setup, default_rate
+    from mwncast_node.lab.testbed.run import RunSetup, default_rate
 
     if measure and flags.no_feedback:
         raise InputError("--measure needs the nodes' reports, so it cannot go with --no-feedback")
     NodeOptions(seed=seed, mtu=flags.mtu, timeout=flags.timeout, receive_buffer=receive_buffer)
     flags = replace(flags, rate=default_rate(len(topology.receivers) + 1) if rate is None else rate)
     given = {name: value for name, value in asdict(flags).items() if value != _SOURCE[name].default}
-    return Setup(
+    return RunSetup(
         options=flags.send_options(topology),
         source_flags=[_as_argument(name, value) for name, value in given.items()],
         listener_flags=[_as_argument("receive_buffer", receive_buffer)] if receive_buffer else [],

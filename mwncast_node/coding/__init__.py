@@ -1,5 +1,14 @@
 """Moving window network coding over GF(2^8): the C core if it was built, or else its portable twin.
 
+The source sends one *symbol* in each slot: a linear combination of the packets in a window that slides
+forward at a fixed speed (`window`). An `Encoder` computes it, with coefficients drawn from a seed. A
+`Decoder` runs Gaussian elimination as symbols arrive, so any sufficient set of them recovers the packets,
+whichever were lost. A relay's decoder also *recodes*: it mixes what it holds, decoded or not, into a new
+symbol whose coefficients are sent in full.
+
+core/ (C) and portable/ (Python) give the same bytes and counters. Read portable/ for the algorithm.
+`reference` defines the field by the galois library, and `check` compares the codec in use with it.
+
 MWNCAST_BACKEND=portable chooses the twin, and MWNCAST_KERNEL one of the C core's kernels.
 """
 

@@ -1,4 +1,4 @@
-"""Holds the codec in use against galois."""
+"""Compares the codec in use with galois."""
 
 import random
 
@@ -23,8 +23,8 @@ def self_check() -> int:
         for step, got, expected in _results(packets, draw):
             if got != expected:
                 raise MwncastError(
-                    f"the {coding.kernel()} kernel disagrees with galois in {step} packets of {size} bytes; "
-                    f"set MWNCAST_KERNEL to another of {', '.join(coding.kernels())}"
+                    f"the {coding.kernel()} kernel disagrees with galois in {step} packets of {size} bytes",
+                    advice=f"set MWNCAST_KERNEL to another of {', '.join(coding.kernels())}",
                 )
             compared += 1
     return compared
@@ -35,7 +35,7 @@ def _results(packets: list[bytes], draw: random.Random) -> list[tuple[str, objec
     encoder.push(b"".join(packets))
     results: list[tuple[str, object, object]] = []
     windows = [(0, WINDOW, draw.getrandbits(32)) for _ in range(WINDOW + 4)]
-    # A batch is made by another loop than a lone symbol is.
+    # A batch and a single symbol go through different loops, so check both.
     for (_, _, seed), batched in zip(windows, encoder.encode(windows), strict=True):
         payload = combination(coding.coefficients(seed, WINDOW), packets)
         results.append(("encoding", [batched, *encoder.encode([(0, WINDOW, seed)])], [payload, payload]))

@@ -15,35 +15,47 @@ from numpy.typing import NDArray
 from mwncast_node.coding import MAX_WINDOW, Decoder, Encoder, Symbol
 from mwncast_node.errors import InputError
 from mwncast_node.lab.radio import NOBODY, Radio
-from mwncast_node.lab.simulator import SLOT_SECONDS, Progress, check_run, coefficient_seeds
-from mwncast_node.lab.tally import PACKET_SIZE, Result, Tally, contents, steady_births, sum_up
+from mwncast_node.lab.results import (
+    PACKET_SIZE,
+    SimulatedNode,
+    SimulationResult,
+    collect_results,
+    packet_contents,
+    steady_arrivals,
+)
+from mwncast_node.lab.simulator import SLOT_SECONDS, ProgressCallback, check_run, coefficient_seeds
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.planning.schedule import Order
 
 DRAIN = 20_000
-_STRETCH = 2048
+_BATCH_SLOTS = 2048
 
 MAX_UNDECODED = 8192
 """ANC takes no packet in while a receiver has this many undecoded, which keeps it within the decoder."""
 
 
 def _slots(
-    radio: Radio, plan: Plan, tallies: dict[str, Tally], slots: int, seed: int, progress: Progress | None
+    radio: Radio,
+    plan: Plan,
+    receivers: dict[str, SimulatedNode],
+    slots: int,
+    seed: int,
+    progress: ProgressCallback | None,
 ) -> Iterator[tuple[int, list[int], list[bool], tuple[int, ...]]]:
     """Each slot, whom each node hears in it, whether the source waits for it, and each sender's seed."""
-    for first in range(1, slots + DRAIN + 1, _STRETCH):
-        stretch = radio.stretch(first, min(_STRETCH, slots + DRAIN + 1 - first))
-        hearing = np.array([radio.hearing(name, stretch) for name in tallies])
-        awaited = np.array([radio.present(name, stretch) & (plan.capacities[name] > 0) for name in tallies])
-        seeds = (coefficient_seeds(seed, sender, stretch.slots) for sender in range(len(radio.senders)))
+    for first in range(1, slots + DRAIN + 1, _BATCH_SLOTS):
+        batch = radio.batch(first, min(_BATCH_SLOTS, slots + DRAIN + 1 - first))
+        hearing = np.array([radio.hearing(name, batch) for name in receivers])
+        awaited = np.array([radio.present(name, batch) & (plan.capacities[name] > 0) for name in receivers])
+        seeds = (coefficient_seeds(seed, sender, batch.slots) for sender in range(len(radio.senders)))
         yield from zip(
-            stretch.slots, hearing.T.tolist(), awaited.T.tolist(), zip(*seeds, strict=True), strict=True
+            batch.slots, hearing.T.tolist(), awaited.T.tolist(), zip(*seeds, strict=True), strict=True
         )
-        for tally in tallies.values():
-            tally.settle()
+        for receiver in receivers.values():
+            receiver.verify_released()
         if progress:
-            progress(len(stretch.slots))
+            progress(len(batch.slots))
 
 
 def _encode(encoder: Encoder, first: int, seed: int) -> Symbol:
@@ -61,8 +73,8 @@ def simulate_rlnc(
     slots: int = 100_000,
     seed: int = 0,
     slot_seconds: float = SLOT_SECONDS,
-    progress: Progress | None = None,
-) -> Result:
+    progress: ProgressCallback | None = None,
+) -> SimulationResult:
     """Block RLNC: the source codes over one block until every receiver has decoded it.
 
     If the plan has relays this is cooperative RLNC: in its slots a relay recodes what it holds of the block,
@@ -74,40 +86,40 @@ def simulate_rlnc(
     radio = Radio(topology, plan, order, seed, slot_seconds)
     starts: list[int] = []
 
-    def births(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    def arrival_slots(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         blocks = numbers // block
         recent = np.array(starts[blocks[0] : blocks[-1] + 1], np.int64)
-        born: NDArray[np.int64] = recent[blocks - blocks[0]]
-        return born
+        arrived: NDArray[np.int64] = recent[blocks - blocks[0]]
+        return arrived
 
-    tallies = {name: Tally(births) for name in topology.receivers}
-    nodes = list(enumerate(tallies.values()))
+    receivers = {name: SimulatedNode(arrival_slots) for name in topology.receivers}
+    nodes = list(enumerate(receivers.values()))
     encoder = Encoder(PACKET_SIZE)
     between_blocks = True
-    for slot, hearing, awaited, seeds in _slots(radio, plan, tallies, slots, seed, progress):
+    for slot, hearing, awaited, seeds in _slots(radio, plan, receivers, slots, seed, progress):
         if between_blocks:
             first, unfinished = encoder.head, nodes
-            encoder.push(contents(np.arange(first, first + block)))
+            encoder.push(packet_contents(np.arange(first, first + block)))
             starts.append(slot)
         on_air: dict[int, Symbol | None] = {NOBODY: None, 0: _encode(encoder, first, seeds[0])}
-        for node, tally in unfinished:
+        for node, receiver in unfinished:
             sender = hearing[node]
             if sender not in on_air:
-                on_air[sender] = tallies[radio.senders[sender]].decoder.recode(block, seeds[sender])
+                on_air[sender] = receivers[radio.senders[sender]].decoder.recode(block, seeds[sender])
             if symbol := on_air[sender]:
-                tally.decoder.add((symbol,))
-                tally.release(slot)
+                receiver.decoder.add((symbol,))
+                receiver.release(slot)
         end = encoder.head
-        unfinished = [(node, tally) for node, tally in unfinished if tally.decoder.front < end]
+        unfinished = [(node, receiver) for node, receiver in unfinished if receiver.decoder.front < end]
         # Even with nobody there to wait for, a block cannot go out faster than a packet a slot.
         between_blocks = slot + 1 - starts[-1] >= block and not any(awaited[node] for node, _ in unfinished)
         if between_blocks:
-            for _, tally in unfinished:
-                tally.decoder.give_up(end)
-                tally.release(slot)
+            for _, receiver in unfinished:
+                receiver.decoder.give_up(end)
+                receiver.release(slot)
             if slot >= slots:
                 break
-    return sum_up(tallies, plan, slot)
+    return collect_results(receivers, plan, slot)
 
 
 def _has_seen(decoder: Decoder, number: int) -> bool:
@@ -126,8 +138,8 @@ def simulate_anc(
     slots: int = 100_000,
     seed: int = 0,
     slot_seconds: float = SLOT_SECONDS,
-    progress: Progress | None = None,
-) -> Result:
+    progress: ProgressCallback | None = None,
+) -> SimulationResult:
     """ARQ-based online coding, on one channel: mix the whole queue, and drop a packet once all have seen it.
 
     Packets arrive at `speed`, and their delay counts from then. The queue that is coded over holds at most
@@ -136,34 +148,34 @@ def simulate_anc(
     plan = make_plan(topology, channels=1)
     check_run(plan, slots, slot_seconds, speed)
     radio = Radio(topology, plan, "even", seed, slot_seconds)
-    tallies = {name: Tally(steady_births(speed)) for name in topology.receivers}
-    nodes = list(tallies.values())
+    receivers = {name: SimulatedNode(steady_arrivals(speed)) for name in topology.receivers}
+    nodes = list(receivers.values())
     encoder = Encoder(PACKET_SIZE)
     tail = front = 0
-    for slot, hearing, awaited, seeds in _slots(radio, plan, tallies, slots, seed, progress):
+    for slot, hearing, awaited, seeds in _slots(radio, plan, receivers, slots, seed, progress):
         head = encoder.head
         if slot <= slots and head < min(ceil(speed * slot), tail + MAX_WINDOW, front + MAX_UNDECODED):
-            encoder.push(contents(np.arange(head, head + 1)))
+            encoder.push(packet_contents(np.arange(head, head + 1)))
             head += 1
         if tail < head:
             symbol = _encode(encoder, tail, seeds[0])
-            for tally, sender in zip(nodes, hearing, strict=True):
+            for receiver, sender in zip(nodes, hearing, strict=True):
                 if sender != NOBODY:
-                    tally.decoder.add((symbol,))
+                    receiver.decoder.add((symbol,))
                     # Only a node that was absent can lack a packet that has left the queue.
-                    tally.decoder.give_up(tail)
-                    tally.release(slot)
+                    receiver.decoder.give_up(tail)
+                    receiver.release(slot)
         behind = [
-            tally.decoder
-            for tally, waits in zip(nodes, awaited, strict=True)
-            if waits and tally.decoder.front < head
+            receiver.decoder
+            for receiver, waits in zip(nodes, awaited, strict=True)
+            if waits and receiver.decoder.front < head
         ]
         while tail < head and all(_has_seen(decoder, tail) for decoder in behind):
             tail += 1
         front = head if tail == head else min(decoder.front for decoder in behind)
         if slot >= slots and tail == head:
             break
-    for tally in nodes:
-        tally.decoder.give_up(tail)
-        tally.release(slot)
-    return sum_up(tallies, plan, slot)
+    for receiver in nodes:
+        receiver.decoder.give_up(tail)
+        receiver.release(slot)
+    return collect_results(receivers, plan, slot)

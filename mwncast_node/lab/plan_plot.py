@@ -17,18 +17,18 @@ from matplotlib.ticker import MaxNLocator
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.schedule import Schedule, weights_of
-from mwncast_node.planning.summary import Summary
+from mwncast_node.planning.summary import PlanSummary
 from mwncast_node.text import printable
 
 SLOTS = 60
-MOST_LABELS = 40
-MOST_RELAY_ROWS = 24
+MAX_LABELS = 40
+MAX_RELAY_ROWS = 24
 INK, GREY, FAINT, RED = "#222222", "#8c8c8c", "#d4d4d4", "#d62728"
 # Without the palette's greys and reds, which mean something else here.
 PALETTE = [to_hex(colormaps["tab20"](at)) for at in (0, 2, 4, 8, 10, 12, 16, 18, 1, 3, 5, 9, 11, 13, 17, 19)]
 
 
-def draw_plan(summary: Summary, path: Path) -> None:
+def draw_plan(summary: PlanSummary, path: Path) -> None:
     """The format follows the path's suffix."""
     picture = io.BytesIO()
     # A name is text even if it has dollar signs, and may be in a script that the font lacks.
@@ -46,7 +46,7 @@ def draw_plan(summary: Summary, path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def plan_figure(summary: Summary) -> Figure:
+def plan_figure(summary: PlanSummary) -> Figure:
     figure = Figure(figsize=(13, 7), layout="constrained")
     axes = figure.subplot_mosaic([["network", "slots"], ["network", "capacity"]])
     times = summary.air_times()
@@ -68,7 +68,7 @@ def _label(name: str) -> str:
     return text if len(text) <= 16 else text[:15] + "…"
 
 
-def _places(summary: Summary) -> dict[str, tuple[float, float]]:
+def _places(summary: PlanSummary) -> dict[str, tuple[float, float]]:
     """Around the source, further out the worse a node hears it. Nodes that hear the same relays are close."""
     table, relays = summary.topology, summary.plan.relays
     nodes = table.receivers
@@ -100,14 +100,14 @@ def _bow(start: tuple[float, float], end: tuple[float, float]) -> np.ndarray:
     return np.column_stack((arc.real, arc.imag))
 
 
-def _network(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
+def _network(axes: Axes, summary: PlanSummary, colours: Mapping[str, str]) -> None:
     table = summary.topology
     served: Counter[tuple[str, str]] = Counter()
     for chosen in summary.plan.sets:
         for node, relay in chosen.listens.items():
             served[relay, node] += round(1e6 * chosen.share)
     places, roles = _places(summary), summary.roles()
-    few = len(places) <= MOST_LABELS
+    few = len(places) <= MAX_LABELS
 
     turn = np.linspace(0, 2 * np.pi, 200)
     for prp in (1, 0.5, 0):
@@ -148,11 +148,11 @@ def _network(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
     axes.set_axis_off()
 
 
-def _slots(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
+def _slots(axes: Axes, summary: PlanSummary, colours: Mapping[str, str]) -> None:
     sets, times = summary.plan.sets, summary.air_times()
     schedule = Schedule(weights_of([chosen.share for chosen in sets]))
     sending = {slot: sets[schedule.set_at(slot)].relays for slot in range(1, SLOTS + 1)}
-    shown = list(colours)[:MOST_RELAY_ROWS]
+    shown = list(colours)[:MAX_RELAY_ROWS]
     axes.broken_barh([(slot - 0.4, 0.8) for slot in sending], (-0.4, 0.8), color=INK)
     for row, relay in enumerate(shown, 1):
         spans = [(slot - 0.4, 0.8) for slot, relays in sending.items() if relay in relays]
@@ -165,11 +165,11 @@ def _slots(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
     axes.set_title(f"Who sends under the even schedule{part}")
 
 
-def _capacities(axes: Axes, summary: Summary, colours: Mapping[str, str]) -> None:
+def _capacities(axes: Axes, summary: PlanSummary, colours: Mapping[str, str]) -> None:
     table, plan = summary.topology, summary.plan
     nodes = sorted(table.receivers, key=lambda node: table.prp(table.source, node))
     ranks = range(1, len(nodes) + 1)
-    few = len(nodes) <= MOST_LABELS
+    few = len(nodes) <= MAX_LABELS
     direct = [table.prp(table.source, node) for node in nodes]
     if few:
         axes.bar(ranks, direct, color=FAINT, label="from the source alone")

@@ -13,8 +13,8 @@ from mwncast_node.splitmix import GOLDEN
 NOBODY = -1
 
 
-def draws_of(key: int, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
-    """`mixing.splitmix` of every number."""
+def splitmix_array(key: int, numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """`splitmix(key, number)` for every number."""
     z = np.uint64(key) + numbers.astype(np.uint64) * np.uint64(GOLDEN)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -30,7 +30,7 @@ def _under(draws: NDArray[np.uint64], threshold: int) -> NDArray[np.bool_]:
 def passing(link: Link, slots: range, slot_seconds: float) -> NDArray[np.bool_]:
     """`link.passes` of every slot, where slot 1 is at 0 seconds."""
     numbers = np.arange(slots.start, slots.stop)
-    draws = draws_of(link.key, numbers)
+    draws = splitmix_array(link.key, numbers)
     periods = np.searchsorted(link.starts, (numbers - 1) * slot_seconds, side="right") - 1
     passed = np.empty(len(slots), bool)
     for period in range(periods[0], periods[-1] + 1):
@@ -48,7 +48,7 @@ def passing(link: Link, slots: range, slot_seconds: float) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class SlotBatch:
     """Consecutive slots, and the relay set that is on in each."""
 
     slots: range
@@ -81,27 +81,27 @@ class Radio:
             for node, tuned in self._tuned.items()
         }
 
-    def stretch(self, first: int, count: int) -> Stretch:
+    def batch(self, first: int, count: int) -> SlotBatch:
         slots = range(first, first + count)
-        return Stretch(slots, np.fromiter(map(self._schedule.set_at, slots), np.int64, count))
+        return SlotBatch(slots, np.fromiter(map(self._schedule.set_at, slots), np.int64, count))
 
     def listens_to(self, node: str) -> list[int]:
-        """The places in `senders` of those whom this node is ever tuned to."""
+        """The indexes in `senders` of those that this node ever listens to."""
         return list(self._links[node])
 
-    def present(self, node: str, stretch: Stretch) -> NDArray[np.bool_]:
+    def present(self, node: str, batch: SlotBatch) -> NDArray[np.bool_]:
         """The slots in which the node has joined and has not died."""
-        elapsed = np.arange(stretch.slots.start - 1, stretch.slots.stop - 1) * self._slot_seconds
+        elapsed = np.arange(batch.slots.start - 1, batch.slots.stop - 1) * self._slot_seconds
         joined = elapsed >= self._conditions.joins.get(node, 0.0)
         return joined & (elapsed < self._conditions.deaths.get(node, np.inf))
 
-    def sending(self, node: str, stretch: Stretch) -> NDArray[np.bool_]:
-        scheduled: NDArray[np.bool_] = self._tuned[node][stretch.sets] == NOBODY
-        return scheduled & self.present(node, stretch)
+    def sending(self, node: str, batch: SlotBatch) -> NDArray[np.bool_]:
+        scheduled: NDArray[np.bool_] = self._tuned[node][batch.sets] == NOBODY
+        return scheduled & self.present(node, batch)
 
-    def hearing(self, node: str, stretch: Stretch) -> NDArray[np.int64]:
-        """For each slot, the place in `senders` of the one whose frame would reach the node, or NOBODY."""
-        heard: NDArray[np.int64] = self._tuned[node][stretch.sets]
+    def hearing(self, node: str, batch: SlotBatch) -> NDArray[np.int64]:
+        """For each slot, the index in `senders` of the one whose frame reaches the node, or NOBODY."""
+        heard: NDArray[np.int64] = self._tuned[node][batch.sets]
         for sender, link in self._links[node].items():
-            heard[(heard == sender) & ~passing(link, stretch.slots, self._slot_seconds)] = NOBODY
+            heard[(heard == sender) & ~passing(link, batch.slots, self._slot_seconds)] = NOBODY
         return heard

@@ -10,8 +10,8 @@ from mwncast_node.analysis.tuning import MAX_DENOMINATOR, SLOWEST, Needs, choose
 from mwncast_node.coding.window import Coding
 from mwncast_node.errors import InputError
 from mwncast_node.lab.baselines import simulate_anc, simulate_rlnc
+from mwncast_node.lab.results import SimulationResult
 from mwncast_node.lab.simulator import FRAME_BITS, SLOT_SECONDS, check_run, simulate, unmodelled
-from mwncast_node.lab.tally import Result
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.protocol.settings import SendOptions, check_range
@@ -29,7 +29,7 @@ ANC_LOAD = 0.99
 class Simulation:
     scheme: Scheme
     plan: Plan
-    run: Callable[..., Result]
+    run: Callable[..., SimulationResult]
     """Takes `progress`, if that is wanted."""
     warnings: list[str]
     window: int | None = None

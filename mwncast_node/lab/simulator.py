@@ -1,6 +1,6 @@
 """MWNCast slot by slot, on the daemons' own codec, window, schedule and links.
 
-Nothing flows back up: relays hear only the source, and end receivers send nothing. So a stretch of slots is
+Nothing flows back up: relays hear only the source, and end receivers send nothing. So a batch of slots is
 run for one node after another, the source first and the relays next, which keeps the inner loop tight.
 """
 
@@ -15,8 +15,15 @@ from mwncast_node.coding import MAX_WINDOW, Encoder, Symbol
 from mwncast_node.coding.symbol import MAX_SEED
 from mwncast_node.coding.window import Coding, MovingWindow
 from mwncast_node.errors import InputError
-from mwncast_node.lab.radio import NOBODY, Radio, Stretch, draws_of
-from mwncast_node.lab.tally import PACKET_SIZE, Result, Tally, contents, steady_births, sum_up
+from mwncast_node.lab.radio import NOBODY, Radio, SlotBatch, splitmix_array
+from mwncast_node.lab.results import (
+    PACKET_SIZE,
+    SimulatedNode,
+    SimulationResult,
+    collect_results,
+    packet_contents,
+    steady_arrivals,
+)
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.schedule import Order
 from mwncast_node.splitmix import splitmix
@@ -28,14 +35,14 @@ FRAME_BITS = 1500 * 8
 SLOT_SECONDS = FRAME_BITS / 50e6
 """Full frames at 50 Mbit/s. The length of a slot only places a topology's timed events."""
 
-HORIZON = 2048
+MAX_RELAY_LAG = 2048
 """A receiver stops waiting for a relay whose window trails the source's by this many packets."""
 
-STRETCH = 4096
+BATCH_SLOTS = 4096
 """Slots that are held in memory at a time."""
 
-Progress = Callable[[int], None]
-"""Told how many more slots are done."""
+ProgressCallback = Callable[[int], None]
+"""Called with the number of slots that have just been simulated."""
 
 
 def unmodelled(topology: Topology, seconds: float) -> list[str]:
@@ -73,14 +80,14 @@ def check_run(plan: Plan, slots: int, slot_seconds: float, speed: Fraction = Fra
 def coefficient_seeds(seed: int, sender: int, slots: range) -> list[int]:
     """One sender's seed for each slot."""
     seeds: list[int] = (
-        draws_of(splitmix(seed, sender + 1), np.arange(slots.start, slots.stop)) & np.uint64(MAX_SEED)
+        splitmix_array(splitmix(seed, sender + 1), np.arange(slots.start, slots.stop)) & np.uint64(MAX_SEED)
     ).tolist()
     return seeds
 
 
 @dataclass(frozen=True)
 class _Sent:
-    """What one sender did in each slot of a stretch."""
+    """What one sender did in each slot of a batch."""
 
     symbols: list[Symbol | None]
     floors: NDArray[np.int64]
@@ -88,32 +95,34 @@ class _Sent:
 
 
 class _Network:
-    def __init__(self, radio: Radio, window: MovingWindow, tallies: dict[str, Tally], seed: int) -> None:
-        self._radio, self._window, self._tallies, self._seed = radio, window, tallies, seed
-        self._encoder = Encoder(PACKET_SIZE, STRETCH + MAX_WINDOW)
+    def __init__(
+        self, radio: Radio, window: MovingWindow, receivers: dict[str, SimulatedNode], seed: int
+    ) -> None:
+        self._radio, self._window, self._receivers, self._seed = radio, window, receivers, seed
+        self._encoder = Encoder(PACKET_SIZE, BATCH_SLOTS + MAX_WINDOW)
         self._sent: list[_Sent] = []
 
-    def run(self, stretch: Stretch) -> None:
-        self._sent = [self._send(stretch)]
+    def run(self, batch: SlotBatch) -> None:
+        self._sent = [self._send(batch)]
         relays = self._radio.senders[1:]
         for name in relays:
-            self._sent.append(self._relay(name, stretch))
-        for name in self._tallies:
+            self._sent.append(self._relay(name, batch))
+        for name in self._receivers:
             if name not in relays:
-                self._receive(name, stretch)
-        for tally in self._tallies.values():
-            tally.settle()
+                self._receive(name, batch)
+        for receiver in self._receivers.values():
+            receiver.verify_released()
 
     def finish(self, slot: int) -> None:
-        """Count what has passed by the nodes that have heard nothing lately."""
-        for name, tally in self._tallies.items():
-            tally.decoder.give_up(int(self._floors(name)[-1]))
-            tally.release(slot)
+        """Count as lost the packets that left the window since each node last heard a symbol."""
+        for name, receiver in self._receivers.items():
+            receiver.decoder.give_up(int(self._floors(name)[-1]))
+            receiver.release(slot)
 
-    def _send(self, stretch: Stretch) -> _Sent:
-        head, count = self._window.head, len(stretch.slots)
-        self._encoder.push(contents(np.arange(head, head + self._window.wanted(count))))
-        seeds = coefficient_seeds(self._seed, 0, stretch.slots)
+    def _send(self, batch: SlotBatch) -> _Sent:
+        head, count = self._window.head, len(batch.slots)
+        self._encoder.push(packet_contents(np.arange(head, head + self._window.wanted(count))))
+        seeds = coefficient_seeds(self._seed, 0, batch.slots)
         spans = self._window.advance(count)
         windows = [(*span, seed) for span, seed in zip(spans, seeds, strict=True)]
         payloads = self._encoder.encode(windows)
@@ -122,14 +131,14 @@ class _Network:
             np.array(spans).sum(axis=1) - self._window.width,
         )
 
-    def _relay(self, name: str, stretch: Stretch) -> _Sent:
-        tally, source, width = self._tallies[name], self._sent[0], self._window.width
-        decoder = tally.decoder
-        heard = self._radio.hearing(name, stretch) != NOBODY
-        sending = self._radio.sending(name, stretch)
+    def _relay(self, name: str, batch: SlotBatch) -> _Sent:
+        receiver, source, width = self._receivers[name], self._sent[0], self._window.width
+        decoder = receiver.decoder
+        heard = self._radio.hearing(name, batch) != NOBODY
+        sending = self._radio.sending(name, batch)
         # Its window ends at the newest packet that it has heard of, so it trails when frames are missed.
         floors = np.maximum.accumulate(np.where(heard, source.floors, decoder.head - width))
-        seeds = coefficient_seeds(self._seed, len(self._sent), stretch.slots)
+        seeds = coefficient_seeds(self._seed, len(self._sent), batch.slots)
         symbols: list[Symbol | None] = [None] * len(seeds)
         busy = np.flatnonzero(heard | sending)
         for at, sends, floor in zip(
@@ -140,18 +149,18 @@ class _Network:
             elif symbol := source.symbols[at]:
                 decoder.add((symbol,))
                 decoder.give_up(floor)
-                tally.release(stretch.slots[at])
-        # Nobody waits for a relay that is not there.
-        return _Sent(symbols, np.where(self._radio.present(name, stretch), floors, source.floors))
+                receiver.release(batch.slots[at])
+        # Receivers do not wait for a relay that is absent, so its floor is then the source's.
+        return _Sent(symbols, np.where(self._radio.present(name, batch), floors, source.floors))
 
-    def _receive(self, name: str, stretch: Stretch) -> None:
-        tally, start = self._tallies[name], stretch.slots.start
-        senders = self._radio.hearing(name, stretch)
+    def _receive(self, name: str, batch: SlotBatch) -> None:
+        receiver, start = self._receivers[name], batch.slots.start
+        senders = self._radio.hearing(name, batch)
         heard = np.flatnonzero(senders != NOBODY)
         symbols = [sent.symbols for sent in self._sent]
         # Nearly all of a simulation is spent here, so `tally.release` is spelled out and lookups are hoisted.
-        add, give_up, take = tally.decoder.add, tally.decoder.give_up, tally.decoder.take
-        note_slot, note_run = tally.slots.append, tally.runs.append
+        add, give_up, take = receiver.decoder.add, receiver.decoder.give_up, receiver.decoder.take
+        note_slot, note_run = receiver.slots.append, receiver.runs.append
         floors = self._floors(name)[heard]
         for at, sender, floor in zip(heard.tolist(), senders[heard].tolist(), floors.tolist(), strict=True):
             if symbol := symbols[sender][at]:
@@ -165,7 +174,7 @@ class _Network:
         """A packet is given up only when every sender that the node listens to has moved past it."""
         source = self._sent[0].floors
         slowest = np.minimum.reduce([source, *(self._sent[s].floors for s in self._radio.listens_to(name))])
-        floors: NDArray[np.int64] = np.maximum(slowest, source - HORIZON)
+        floors: NDArray[np.int64] = np.maximum(slowest, source - MAX_RELAY_LAG)
         return floors
 
 
@@ -180,18 +189,18 @@ def simulate(
     slots: int = 100_000,
     seed: int = 0,
     slot_seconds: float = SLOT_SECONDS,
-    progress: Progress | None = None,
-) -> Result:
+    progress: ProgressCallback | None = None,
+) -> SimulationResult:
     """Run an endless stream under `plan` for `slots` slots, with no feedback and no repair."""
     check_run(plan, slots, slot_seconds, speed)
     moving = MovingWindow(window, speed, coding)
     radio = Radio(topology, plan, order, seed, slot_seconds)
-    tallies = {name: Tally(steady_births(speed)) for name in topology.receivers}
-    network = _Network(radio, moving, tallies, seed)
-    for first in range(1, slots + 1, STRETCH):
-        count = min(STRETCH, slots + 1 - first)
-        network.run(radio.stretch(first, count))
+    receivers = {name: SimulatedNode(steady_arrivals(speed)) for name in topology.receivers}
+    network = _Network(radio, moving, receivers, seed)
+    for first in range(1, slots + 1, BATCH_SLOTS):
+        count = min(BATCH_SLOTS, slots + 1 - first)
+        network.run(radio.batch(first, count))
         if progress:
             progress(count)
     network.finish(slots)
-    return sum_up(tallies, plan, slots)
+    return collect_results(receivers, plan, slots)

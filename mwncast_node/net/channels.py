@@ -128,7 +128,7 @@ class Network:
             }.get(error.errno or 0, "check that the interface is up")
             if self.group.version == 6 and self.interface.loopback:
                 advice = "loopback carries no IPv6 multicast, so give --interface"
-            raise InputError(f"cannot {verb} {self}: {error.strerror}; {advice}") from None
+            raise InputError(f"cannot {verb} {self}: {error.strerror}", advice=advice) from None
 
 
 def _first_group(text: str) -> Address:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Budget:
+class WorkBudget:
     """Work is counted in array elements touched, so that a search with no deadline repeats exactly."""
 
     work: float

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import Collector, quoted
+from mwncast_node.planning.formats.collector import LinkCollector, quoted
 from mwncast_node.planning.formats.encoding import MAX_BYTES, check_size, decode, read_file
 from mwncast_node.planning.formats.tables import read_table
 from mwncast_node.planning.formats.toml_form import MAX_TOML_BYTES, TomlForm
@@ -23,7 +23,7 @@ def load_topology(path: str | Path, source: str | None = None) -> Topology:
 
 def parse_topology(data: bytes, name: str, source: str | None = None) -> Topology:
     """`name` is the file's path: for messages, and to find a table that a TOML file names."""
-    text, found, form = decode(data, name), Collector(), None
+    text, found, form = decode(data, name), LinkCollector(), None
     suffix = Path(name).suffix.lower()
     if suffix == ".toml" or (suffix not in (".csv", ".tsv") and _TOML_LINKS.search(text, 0, 1 << 20)):
         form = TomlForm(text, name, found)

@@ -26,7 +26,7 @@ class LinkChange:
 
 @dataclass(frozen=True)
 class Conditions:
-    """What a table cannot say. For emulation and simulation; a source also sizes its window by `burst`."""
+    """Bursts, delay and timed events, for emulation and simulation. A source also tunes for `burst`."""
 
     burst: float = 1.0
     """Mean length of a run of losses, in slots. 1 stands for independent losses."""

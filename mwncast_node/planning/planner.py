@@ -35,7 +35,7 @@ def make_plan(
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
 
     problem = reduce(topology) if channels > 1 else None
-    if problem is None or not problem.needy:
+    if problem is None or not problem.underserved:
         alone = (RelaySet((), 1.0),)
         return Plan(alone, equivalent_capacities(topology, alone))
 
@@ -57,12 +57,12 @@ def make_plan(
 def _relay_sets(topology: Topology, problem: Problem, shares: Shares) -> tuple[RelaySet, ...]:
     """Name the sets, let each end receiver pick its best sender, and give the source the time left."""
     names, capacity = topology.receivers, problem.capacity(shares)
-    # Too short for the schedule to give it a slot, and too short to be missed.
+    # A share below this would get no slot in the schedule, and dropping it costs almost no capacity.
     negligible = min(0.5 / WHOLE, 1e-4 * capacity)
     longest = sorted(shares, key=lambda relays: -shares[relays])[: MAX_SETS - 1]
     kept = [relays for relays in longest if shares[relays] > negligible]
     sending = {relay for relays in kept for relay in relays}
-    ends = {node for node in problem.needy if problem.direct[node] < capacity} - sending
+    ends = {node for node in problem.underserved if problem.direct[node] < capacity} - sending
 
     merged: dict[tuple[int, ...], tuple[float, dict[int, int]]] = {}
     for relays in kept:

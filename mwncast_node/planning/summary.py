@@ -14,7 +14,7 @@ CLOSE = 5e-4
 
 
 @dataclass(frozen=True)
-class Summary:
+class PlanSummary:
     topology: Topology
     channels: int
     planner: Planner
@@ -79,7 +79,7 @@ class Summary:
         }
 
 
-def summarize(topology: Topology, channels: int = 2, planner: Planner = "optimal") -> Summary:
+def summarize(topology: Topology, channels: int = 2, planner: Planner = "optimal") -> PlanSummary:
     plan = make_plan(topology, channels, planner)
     problem = reduce(topology)
     level = plan.capacity * (1 + CLOSE)
@@ -97,11 +97,11 @@ def summarize(topology: Topology, channels: int = 2, planner: Planner = "optimal
         more = _for_all(make_plan(topology, channels + 1, planner))
 
     if plan.unreachable:
-        return Summary(topology, channels, planner, plan, plan.unreachable, "unreachable", more)
+        return PlanSummary(topology, channels, planner, plan, plan.unreachable, "unreachable", more)
     if capped:
-        return Summary(topology, channels, planner, plan, capped, "link", more)
+        return PlanSummary(topology, channels, planner, plan, capped, "link", more)
     tight = tuple(node for node, capacity in plan.capacities.items() if capacity <= level)
-    return Summary(topology, channels, planner, plan, tight, "air_time", more)
+    return PlanSummary(topology, channels, planner, plan, tight, "air_time", more)
 
 
 def _for_all(plan: Plan) -> float:

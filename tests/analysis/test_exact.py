@@ -71,7 +71,7 @@ def test_a_window_too_wide_to_solve_is_continued_closely(capacity, speed, coding
         (0.999, "1/1000", 30, "dense", 0),
     ],
 )
-def test_the_edges(capacity, speed, window, coding, loss):
+def test_loss_at_the_extremes_of_capacity_and_speed(capacity, speed, window, coding, loss):
     assert exact_loss(capacity, Fraction(speed), window, coding) == pytest.approx(loss)
 
 

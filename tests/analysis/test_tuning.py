@@ -104,11 +104,11 @@ def test_a_delay_target_holds_at_the_worst_node(topology, needs, slots):
         ({"feedback": False, "packets": 10_000, "window": 8, "load": 0.9}, "every copy is complete is only"),
     ],
 )
-def test_what_cannot_be_met_is_said(needs, said):
+def test_a_target_that_cannot_be_met_gives_a_warning(needs, said):
     assert said in tune(PAPER, **needs).warning
 
 
-def test_nobody_in_reach_is_said():
+def test_no_reachable_receiver_gives_a_warning():
     tuning = tune(star(0.0), packets=10)
     assert (tuning.warning, tuning.complete) == ("no receiver can be reached", 0)
 
@@ -126,7 +126,11 @@ def test_the_default_leaves_room_for_the_promised_throughput():
 
 
 def test_coefficient_bytes_count_against_the_window():
-    assert tune(PAPER, frame_room=200).window < tune(PAPER).window < tune(PAPER, room_fixed=True).window
+    assert (
+        tune(PAPER, max_payload=200).window
+        < tune(PAPER).window
+        < tune(PAPER, coefficient_bytes_reserved=True).window
+    )
 
 
 def test_a_short_transfer_runs_slower_for_a_shorter_tail():

@@ -67,7 +67,7 @@ def test_listening_tells_whether_a_source_is_heard(mwncast, daemons, tmp_path, n
 @pytest.fixture
 def isolated(no_codec_check, monkeypatch):
     """Runs shell lines and then the checks on a thread that has a network of its own, with one veth pair."""
-    monkeypatch.setattr(doctor, "TRIAL_SECONDS", 0.5)
+    monkeypatch.setattr(doctor, "PROBE_SECONDS", 0.5)
     if not shutil.which("ip"):
         pytest.skip("needs the ip program")
 

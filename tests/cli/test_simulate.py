@@ -112,7 +112,7 @@ def test_the_table_shows_names_as_text_and_a_node_out_of_reach(mwncast, tmp_path
 
 @pytest.mark.slow
 def test_reproduce_writes_figures_with_their_data_and_judges_the_claims(mwncast, tmp_path, monkeypatch):
-    monkeypatch.setattr(experiments, "QUICK", experiments.Scale(slots=200, cells=1, sizes=(2, 3, 5)))
+    monkeypatch.setattr(experiments, "QUICK", experiments.ExperimentSize(slots=200, cells=1, sizes=(2, 3, 5)))
     outcome = mwncast("reproduce", "--quick", "--out", tmp_path / "new", "--jobs", 1, "--json")
     assert (outcome.code, "warning" in outcome.err) == (0, False), outcome.err
     report = json.loads(outcome.out)

@@ -33,7 +33,7 @@ def test_systematic_sends_each_packet_alone_once():
     assert window.advance(6) == [(10, 1), (11, 1), (10, 2), (12, 1), (13, 1), (11, 3)]
 
 
-def test_a_starved_window_stays_put_and_saves_no_credit():
+def test_a_window_with_no_input_stays_put_and_saves_no_credit():
     window = MovingWindow(4, HALF, "systematic")
     assert window.advance(5, available=0) == []
     assert window.advance(100, available=2)[3:] == [(0, 2)] * 97

@@ -11,8 +11,8 @@ from mwncast_node.emulation.links import FRESH_EVERY, Link
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.lab import simulator
 from mwncast_node.lab.radio import NOBODY, Radio, passing
+from mwncast_node.lab.results import PACKET_SIZE, SimulatedNode, packet_contents, steady_arrivals
 from mwncast_node.lab.simulator import simulate, unmodelled
-from mwncast_node.lab.tally import PACKET_SIZE, Tally, contents, steady_births
 from mwncast_node.planning.model import LinkChange
 from mwncast_node.planning.planner import make_plan
 from tests.scenario import PAPER, star, table
@@ -103,13 +103,13 @@ def test_timed_events_happen_at_their_slots():
     assert [node.lost for node in result.nodes.values()] == [1000, 999, 1999]
 
 
-def test_a_dead_relay_takes_its_listener_with_it():
+def test_a_node_that_depends_on_a_dead_relay_stops_decoding():
     line = table({("s", "near"): 1.0, ("near", "far"): 1.0}, deaths={"near": 1.0})
     far = run(line, 8, "0.4", 2000, slot_seconds=0.001).nodes["far"]
     assert far.decoded == pytest.approx(400, abs=3) and far.lost == pytest.approx(392, abs=3)
 
 
-def test_what_is_not_modelled_is_said():
+def test_what_is_not_modelled_gives_a_warning():
     assert unmodelled(star(0.5, burst=20), 1.0) == []
     assert "jitter" in unmodelled(star(0.5, jitter=0.01), 1.0)[0]
     late, replanning = unmodelled(star(0.5, 0.5, deaths={"n1": 0.5, "n2": 2.0}), 1.0)
@@ -130,23 +130,23 @@ def test_the_radio_drops_what_the_daemons_emulator_drops(burst):
 def test_each_node_hears_its_equivalent_capacity_and_nothing_while_it_sends():
     plan = make_plan(PAPER, 2)
     radio = Radio(PAPER, plan, "even", 0, 0.001)
-    stretch = radio.stretch(1, 40_000)
+    batch = radio.batch(1, 40_000)
     for name in PAPER.receivers:
-        heard = radio.hearing(name, stretch) != NOBODY
+        heard = radio.hearing(name, batch) != NOBODY
         assert heard.mean() == pytest.approx(plan.capacities[name], abs=0.01)
-        assert not (heard & radio.sending(name, stretch)).any()
-    assert radio.sending("r2", stretch).mean() == pytest.approx(0.3309, abs=0.001)
+        assert not (heard & radio.sending(name, batch)).any()
+    assert radio.sending("r2", batch).mean() == pytest.approx(0.3309, abs=0.001)
 
 
 def test_a_wrong_packet_stops_the_run():
-    tally = Tally(steady_births(Fraction(1, 2)))
-    tally.decoder.add([(0, 1, b"\x01", contents(np.arange(1)))])
-    tally.release(3)
-    assert tally.result(1.0, 3).delay_max == 2
-    tally.decoder.add([(1, 1, b"\x01", bytes(PACKET_SIZE))])
-    tally.release(4)
+    receiver = SimulatedNode(steady_arrivals(Fraction(1, 2)))
+    receiver.decoder.add([(0, 1, b"\x01", packet_contents(np.arange(1)))])
+    receiver.release(3)
+    assert receiver.result(1.0, 3).delay_max == 2
+    receiver.decoder.add([(1, 1, b"\x01", bytes(PACKET_SIZE))])
+    receiver.release(4)
     with pytest.raises(MwncastError, match="differs from the one sent"):
-        tally.settle()
+        receiver.verify_released()
 
 
 @pytest.mark.parametrize(

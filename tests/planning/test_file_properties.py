@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.files import load_topology, parse_topology, save_topology
-from mwncast_node.planning.formats.collector import tidy
+from mwncast_node.planning.formats.collector import normalize_name
 from mwncast_node.planning.formats.writing import as_toml
 from mwncast_node.planning.model import MAX_CHANNELS, Conditions, LinkChange, Topology
 
@@ -49,7 +49,7 @@ def folder(tmp_path_factory):
 def test_toml_keeps_everything_and_a_table_keeps_the_nodes_and_links(folder, topology):
     save_topology(topology, folder / "saved.toml")
     assert load_topology(folder / "saved.toml") == topology
-    if all(name == tidy(name) for name in (topology.source, *topology.receivers)):
+    if all(name == normalize_name(name) for name in (topology.source, *topology.receivers)):
         save_topology(topology, folder / "saved.csv")
         assert load_topology(folder / "saved.csv") == Topology(
             topology.source, topology.receivers, topology.links

@@ -159,7 +159,7 @@ def test_other_code_pages_matter_only_in_names_and_can_be_declared(name, encodin
     assert read(f"{name}\nfrom,to,prp,note\n" + rows("{a},{b},{p}," + name), encoding) == paper_example()
 
 
-def test_guesses_are_told(caplog):
+def test_guesses_give_warnings(caplog):
     assert read("von;nach;Rate\n" + BODY.replace(",", ";")) == paper_example()
     assert '"von", "nach", "Rate" were taken as from, to and prp' in caplog.text
     assert "R1" in read(LIST + "R1,r2,0.5\n").receivers

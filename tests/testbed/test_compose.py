@@ -1,4 +1,4 @@
-"""The Compose file, and the conductor and agents that run inside it. No container is started here."""
+"""The Compose file, and the runner and agents that run inside it. No container is started here."""
 
 import os
 import shutil
@@ -17,7 +17,7 @@ from mwncast_node.lab.testbed import agent, compose_runner
 from mwncast_node.lab.testbed.compose import compose_file
 from mwncast_node.lab.testbed.copies import sha256
 from mwncast_node.lab.testbed.nodes import arguments
-from mwncast_node.lab.testbed.run import Setup, run_testbed
+from mwncast_node.lab.testbed.run import RunSetup, run_testbed
 from mwncast_node.planning.files import parse_topology
 from mwncast_node.protocol.settings import SendOptions
 from tests.testbed.helpers import HOSTILE, ROOT, network
@@ -26,7 +26,7 @@ ODD = network({("s", name): 0.5 for name in [*HOSTILE, "no", "testbed", "a: b #c
 
 
 def written(topology):
-    return compose_file(Setup(options=SendOptions(topology=topology, channels=1)))
+    return compose_file(RunSetup(options=SendOptions(topology=topology, channels=1)))
 
 
 def test_the_checked_in_file_is_what_the_command_writes(capfd):
@@ -72,24 +72,24 @@ def test_compose_itself_accepts_the_file(tool, tmp_path):
     assert len(checked.stdout.split()) == len(ODD.receivers) + 2
 
 
-def test_the_conductor_runs_nodes_through_their_agents(tmp_path, payload, daemons):
-    setup = Setup(options=SendOptions(topology=network({("s", "a"): 0.8})), source_flags=["--rate=10M"])
+def test_the_runner_runs_nodes_through_their_agents(tmp_path, payload, daemons):
+    setup = RunSetup(options=SendOptions(topology=network({("s", "a"): 0.8})), source_flags=["--rate=10M"])
     stop = threading.Event()
     # The path of a Unix socket is limited to about 100 bytes, which pytest's folders may pass.
     with TemporaryDirectory() as folder, ThreadPoolExecutor() as pool:
         shared, agents = Path(folder), []
-        for node, flags in zip(setup.cast.nodes, setup.flags(), strict=True):
+        for node, flags in zip(setup.deployment.nodes, setup.flags(), strict=True):
             copy = shared / "copies" / node.label
             command = arguments(node, shared / "tables", copy, (), [*daemons.flags, *flags])
             agents.append(pool.submit(agent.serve, node.label, command, stop, shared))
         try:
-            with compose_runner.Switchboard(shared) as switchboard:
-                switchboard.await_agents(setup.cast.nodes, stop)
-                lines = [line.fileno() for line in switchboard.lines.values()]
-                engine = partial(compose_runner.ComposeEngine, switchboard=switchboard)
+            with compose_runner.AgentServer(shared) as agent_server:
+                agent_server.await_agents(setup.deployment.nodes, stop)
+                lines = [each.fileno() for each in agent_server.connections.values()]
+                engine = partial(compose_runner.ComposeEngine, agent_server=agent_server)
                 outcome = run_testbed(setup, [payload], tmp_path / "out", engine=engine)
             assert not any(each.done() for each in agents)
-            # As the end of the conductor's process would.
+            # As the end of the runner's process would.
             for line in lines:
                 os.close(line)
             assert [each.result(60) for each in agents] == [0, 0]

@@ -49,16 +49,16 @@ def test_a_spoiled_copy_is_found_out(original, copy, spoil, fault):
 
 
 def test_an_earlier_copy_that_differs_needs_overwrite(original, copy):
-    original.check_room(copy, overwrite=False)
+    original.check_destination(copy, overwrite=False)
     (copy / "tree" / "a").write_bytes(b"mine")
     with pytest.raises(InputError, match="give --overwrite"):
-        original.check_room(copy, overwrite=False)
-    original.check_room(copy, overwrite=True)
+        original.check_destination(copy, overwrite=False)
+    original.check_destination(copy, overwrite=True)
 
 
-def test_handing_over_keeps_the_users_other_files(original, copy, tmp_path):
+def test_moving_a_copy_into_place_keeps_the_users_other_files(original, copy, tmp_path):
     kept = tmp_path / "out" / "tree" / "notes"
     kept.parent.mkdir(parents=True)
     kept.write_text("mine")
-    original.hand_over(copy, tmp_path / "out")
+    original.move_into_place(copy, tmp_path / "out")
     assert sorted(path.name for path in kept.parent.iterdir()) == ["a", "b", "empty", "notes"]

@@ -8,8 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mwncast_node.errors import InputError
-from mwncast_node.lab.testbed.nodes import MAX_NODES, Cast, arguments, folder_name
-from mwncast_node.lab.testbed.run import Setup, default_rate
+from mwncast_node.lab.testbed.nodes import MAX_NODES, Deployment, arguments, folder_name
+from mwncast_node.lab.testbed.run import RunSetup, default_rate
 from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.model import Conditions
 from mwncast_node.protocol.settings import SendOptions
@@ -19,12 +19,12 @@ PAIR = {("s", "a"): 0.9, ("s", "b"): 0.9}
 
 
 def roles(topology, channels=2, **options):
-    return {node.name: node.role for node in Cast(topology, channels, "optimal", **options).listeners}
+    return {node.name: node.role for node in Deployment(topology, channels, "optimal", **options).listeners}
 
 
 def source_command(topology, **options):
-    setup = Setup(options=SendOptions(topology=topology), **options)
-    return arguments(setup.cast.source, PurePosixPath("t"), PurePosixPath("o"), [], setup.flags()[0])
+    setup = RunSetup(options=SendOptions(topology=topology), **options)
+    return arguments(setup.deployment.source, PurePosixPath("t"), PurePosixPath("o"), [], setup.flags()[0])
 
 
 def test_only_the_plans_relays_relay_unless_all_are_asked_to():
@@ -42,8 +42,8 @@ def test_a_node_that_the_source_cannot_hear_gets_a_relay_for_its_reports():
     assert roles(network(one_way), channels=1) == {"a": "relay", "far": "receiver"}
 
 
-def test_the_source_is_told_nothing_of_the_future():
-    tables = Cast(network(PAIR, joins={"b": 2.0}, burst=5.0), 2, "optimal").tables()
+def test_the_sources_table_has_no_timed_events():
+    tables = Deployment(network(PAIR, joins={"b": 2.0}, burst=5.0), 2, "optimal").tables()
     assert tables["planned.toml"].receivers == ("a",)
     assert tables["planned.toml"].conditions == Conditions()
     assert tables["emulated.toml"].conditions.joins == {"b": 2.0}
@@ -88,7 +88,9 @@ def test_an_ordinary_name_is_its_own_folder():
 
 def test_labels_are_plain_and_distinct():
     names = [*HOSTILE, "testbed", "node-1", "R1", "r1"]
-    labels = [node.label for node in Cast(network({("s", name): 1 for name in names}), 1, "greedy").nodes]
+    labels = [
+        node.label for node in Deployment(network({("s", name): 1 for name in names}), 1, "greedy").nodes
+    ]
     assert len({"testbed", *labels}) == len(labels) + 1
     assert all(re.fullmatch(r"[a-z][a-z0-9-]*", label) for label in labels)
 

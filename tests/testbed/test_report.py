@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mwncast_node.lab.testbed.charts import Scale
+from mwncast_node.lab.testbed.charts import Axis
 from mwncast_node.lab.testbed.copies import sha256
 from mwncast_node.lab.testbed.nodes import folder_name
 from mwncast_node.planning.files import save_topology
@@ -90,4 +90,4 @@ def test_names_stay_text_on_the_terminal(ran):
     ("most", "ticks"), [(0, [0, 1]), (0.602, [0, 0.2, 0.4, 0.6, 0.8]), (40, [0, 10, 20, 30, 40])]
 )
 def test_an_axis_ends_on_a_round_number_that_holds_the_data(most, ticks):
-    assert Scale.holding(most, 0, 100).ticks == ticks
+    assert Axis.covering(most, 0, 100).ticks == ticks

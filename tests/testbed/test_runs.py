@@ -72,7 +72,7 @@ def test_a_crash_is_named_with_its_log_and_the_others_finish(command, out, paylo
 
 
 @pytest.mark.slow
-def test_timed_events_are_played(command, out, payload):
+def test_timed_events_are_applied(command, out, payload):
     topology = network(
         {("s", "a"): 1.0, ("s", "doomed"): 1.0, ("s", "late"): 1.0},
         changes=(LinkChange(0.5, "s", "a", 0.7),),

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from mwncast_node.lab.testbed.copies import Original
-from mwncast_node.lab.testbed.nodes import Cast
-from mwncast_node.lab.testbed.verdict import judge
-from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.lab.testbed.monitor import NodeMonitor
+from mwncast_node.lab.testbed.nodes import Deployment
+from mwncast_node.lab.testbed.verdict import evaluate_run
 from mwncast_node.protocol.settings import SendOptions
 from tests.testbed.helpers import network
 
@@ -19,17 +19,19 @@ RECEIVED = {"ok": True, "links": {"s": {"heard": 3100, "prp": 0.79}}}
 @pytest.fixture
 def verdict(tmp_path, payload):
     def reach(sent=(), received=(), copy=None):
-        cast, watches = Cast(TOPOLOGY, 1, "greedy"), []
-        for node, result in zip(cast.nodes, (SENT | dict(sent), RECEIVED | dict(received)), strict=True):
+        deployment, monitors = Deployment(TOPOLOGY, 1, "greedy"), []
+        for node, result in zip(
+            deployment.nodes, (SENT | dict(sent), RECEIVED | dict(received)), strict=True
+        ):
             log, printed = tmp_path / f"{node.name}.log", tmp_path / f"{node.name}.json"
             log.touch()
             printed.write_text(json.dumps(result))
-            watches.append(Watch(node, log, printed))
-            watches[-1].end(0)
+            monitors.append(NodeMonitor(node, log, printed))
+            monitors[-1].end(0)
         (folder := tmp_path / "copy").mkdir()
         (folder / payload.name).write_bytes(copy or payload.read_bytes())
         options, about = SendOptions(rate=10e6), {"engine": "process", "seed": 0, "measured": False}
-        return judge(cast, options, Original([payload]), watches, lambda node: folder, **about)
+        return evaluate_run(deployment, options, Original([payload]), monitors, lambda node: folder, **about)
 
     return reach
 
@@ -40,7 +42,7 @@ def test_a_host_that_keeps_up_is_not_blamed(verdict):
     assert outcome.links[0].measured_prp == 0.79
 
 
-def test_a_nodes_word_is_not_taken(verdict):
+def test_a_wrong_copy_fails_even_if_its_node_reports_success(verdict):
     outcome = verdict(copy=b"something else")
     assert not outcome.ok and not outcome.nodes["a"].ok
     assert outcome.error == "a took itself to be done, but its copy has wrong bytes in payload.bin"

@@ -5,19 +5,19 @@ from dataclasses import asdict
 import pytest
 
 from tools.bench import report
-from tools.bench.heat import Heat
+from tools.bench.run import RunResult
 
 
-def heat(seconds):
+def run_result(seconds):
     if seconds is None:
-        return asdict(Heat("no copy at r1"))
+        return asdict(RunResult("no copy at r1"))
     return asdict(
-        Heat(None, seconds, 0.2, {"s": 100_000_000, "r1": 1_000_000}, {"s": 1.0}, {"s": 40_000_000})
+        RunResult(None, seconds, 0.2, {"s": 100_000_000, "r1": 1_000_000}, {"s": 1.0}, {"s": 40_000_000})
     )
 
 
 def light(**times):
-    tools = {tool: list(map(heat, runs)) for tool, runs in times.items()}
+    tools = {tool: list(map(run_result, runs)) for tool, runs in times.items()}
     return {"races": {"light": {"bytes": 50_000_000, "tools": tools}}}
 
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tools.soak import Node, Usage, datagram, growth, usage
+from tools.soak import SoakNode, Usage, datagram, growth, usage
 
 
 def series(memory=lambda at: 0, descriptors=lambda at: 0):
@@ -39,7 +39,7 @@ def test_usage_sees_what_a_process_takes():
 
 
 def test_altered_repeated_and_late_datagrams_are_wrong():
-    node = Node("r1", None, None)
+    node = SoakNode("r1", None, None)
     for data in (datagram(0), datagram(2), datagram(2), datagram(1), datagram(3)[:-1], datagram(4)):
         node.take(data)
     assert (node.delivered, node.wrong) == (3, 3)

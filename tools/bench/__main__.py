@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from tools.bench import machine, report
-from tools.bench.entrants import ENTRANTS
-from tools.bench.heat import Extras, make_content, run_heat
+from tools.bench.adapters import ADAPTERS
 from tools.bench.network import BenchError, obstacle
 from tools.bench.races import MB, RACES, Race
+from tools.bench.run import RunOverrides, make_content, run_once
 
 CODEC = "codec"
 QUICK_SHARE = 40
@@ -25,7 +25,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
     add = parser.add_argument
     add("races", nargs="*", metavar="RACE", help=f"any of {', '.join([*RACES, CODEC])} (default: all)")
-    add("--tool", action="append", choices=ENTRANTS, help="only this tool; may be repeated")
+    add("--tool", action="append", choices=ADAPTERS, help="only this tool; may be repeated")
     add("--runs", type=int, metavar="N", help="runs to take the median of (default: 3)")
     add("--quick", action="store_true", help="small files, once: only shows that everything runs")
     add("--size", type=float, metavar="MB", help="another size of file")
@@ -63,29 +63,29 @@ def chosen(arguments: argparse.Namespace) -> list[Race]:
 
 def run_race(race: Race, arguments: argparse.Namespace) -> dict[str, Any]:
     settings = dict(setting.split("=", 1) for setting in arguments.env)
-    extras = Extras(arguments.sender_args, arguments.receiver_args, settings, arguments.limit)
-    heats: dict[str, list[dict[str, Any]]] = {tool: [] for tool in race.tools}
+    overrides = RunOverrides(arguments.sender_args, arguments.receiver_args, settings, arguments.limit)
+    run_results: dict[str, list[dict[str, Any]]] = {tool: [] for tool in race.tools}
     with tempfile.TemporaryDirectory(prefix="mwncast-bench-", dir=arguments.dir) as folder:
         content = make_content(Path(folder), race.size)
         # The tools take turns, so that a slow spell of the machine falls on all of them.
         for number in range(1, arguments.runs + 1):
             for tool in race.tools:
                 logs = arguments.logs and arguments.logs / race.name / tool / str(number)
-                heat = run_heat(race, tool, content, extras, logs)
-                print(f"{race.name}, {tool}: {heat.error or f'{heat.seconds:.2f} s'}", file=sys.stderr)
-                heats[tool].append(asdict(heat))
-    return {"about": race.about, "bytes": race.size, "tools": heats}
+                result = run_once(race, tool, content, overrides, logs)
+                print(f"{race.name}, {tool}: {result.error or f'{result.seconds:.2f} s'}", file=sys.stderr)
+                run_results[tool].append(asdict(result))
+    return {"about": race.about, "bytes": race.size, "tools": run_results}
 
 
 def measure(arguments: argparse.Namespace) -> dict[str, Any]:
     races = chosen(arguments)
     if races and (reason := obstacle()):
         raise BenchError(f"the benchmark {reason}")
-    versions = {tool: ENTRANTS[tool].prepare() for race in races for tool in race.tools}
+    versions = {tool: ADAPTERS[tool].prepare() for race in races for tool in race.tools}
     results: dict[str, Any] = {"machine": machine.describe(), "versions": versions, "runs": arguments.runs}
     results["races"] = {race.name: run_race(race, arguments) for race in races}
     if "loopback" in results["races"]:
-        results["yardsticks"] = machine.yardsticks(arguments.runs, 0.1 if arguments.quick else 1.0)
+        results["yardsticks"] = machine.baselines(arguments.runs, 0.1 if arguments.quick else 1.0)
     return results
 
 

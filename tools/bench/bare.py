@@ -1,4 +1,4 @@
-"""The yardstick for loopback: two Python processes that do nothing but move offloaded batches.
+"""The baseline for loopback: two Python processes that do nothing but move offloaded batches.
 
 Run it in a namespace. It prints the bytes a second that arrive, with and without msgpack on each datagram.
 """

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from tools.bench.entrants import ENTRANTS
+from tools.bench.adapters import ADAPTERS
 from tools.bench.races import MB, RACES
 from tools.bench.report import Results, summary
 
@@ -18,7 +18,7 @@ def draw(results: Results, path: Path) -> None:
         race, axes = results["races"][name], figure.add_subplot(rows, 2, number)
         runs = {tool: summary(results, name, tool) for tool in race["tools"]}
         runs = {tool: each for tool, each in runs.items() if math.isfinite(each.seconds)}
-        titles = [ENTRANTS[tool].title for tool in runs]
+        titles = [ADAPTERS[tool].title for tool in runs]
         colours = ["tab:blue" if tool.startswith("mwncast") else "silver" for tool in runs]
         bars = axes.barh(titles, [each.seconds for each in runs.values()], color=colours)
         axes.bar_label(bars, fmt="%.2f s", padding=3)

@@ -24,7 +24,7 @@ def describe() -> str:
     return f"{cores}{virtual} ({features}), Linux {kernel}, Python {platform.python_version()}"
 
 
-def yardsticks(runs: int, seconds: float) -> dict[str, float]:
+def baselines(runs: int, seconds: float) -> dict[str, float]:
     """Bytes a second through a bare socket loop, with and without msgpack, and through SHA-256."""
     script = Path(__file__).with_name("bare.py")
     with Lan(["alone"]) as lan:

@@ -56,7 +56,7 @@ class Namespace:
             stderr=subprocess.PIPE,
         )
         self.pid = self._holder.pid
-        # Until the holder has spoken, its pid still stands for the host's own network.
+        # Until the holder prints its line it may not have unshared, and its pid names the host's network.
         assert self._holder.stdout
         if not self._holder.stdout.readline():
             raise BenchError(self._holder.communicate()[1].decode().strip())

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from tools.bench.entrants import ENTRANTS
+from tools.bench.adapters import ADAPTERS
 from tools.bench.races import BOTTLENECK, MB, PEERS, RACES, SOURCE
 
 Results = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Summary:
+class RunStatistics:
     size: int
     times: list[float]
-    """A run that did not finish took for ever."""
-    heats: list[dict[str, Any]]
+    """Each run's seconds, infinite for one that did not finish."""
+    run_results: list[dict[str, Any]]
     """The runs that finished."""
 
     @property
@@ -30,31 +30,33 @@ class Summary:
         return self.size / self.seconds
 
     def of(self, figure: Callable[[dict[str, Any]], float]) -> float:
-        return median(map(figure, self.heats)) if self.heats else math.nan
+        return median(map(figure, self.run_results)) if self.run_results else math.nan
 
     @property
     def efficiency(self) -> float:
-        return self.of(lambda heat: self.size / heat["wire_bytes"].get(SOURCE, math.nan))
+        return self.of(lambda result: self.size / result["wire_bytes"].get(SOURCE, math.nan))
 
     @property
     def peak(self) -> float:
-        return self.of(lambda heat: max(heat["peak_bytes"].values())) / MB
+        return self.of(lambda result: max(result["peak_bytes"].values())) / MB
 
 
-def summary(results: Results, race: str, tool: str = "mwncast") -> Summary:
+def summary(results: Results, race: str, tool: str = "mwncast") -> RunStatistics:
     """Raises KeyError if that was not run."""
-    heats = results["races"][race]["tools"][tool]
-    times = [heat["seconds"] or math.inf for heat in heats]
-    return Summary(results["races"][race]["bytes"], times, [heat for heat in heats if heat["seconds"]])
+    run_results = results["races"][race]["tools"][tool]
+    times = [result["seconds"] or math.inf for result in run_results]
+    return RunStatistics(
+        results["races"][race]["bytes"], times, [result for result in run_results if result["seconds"]]
+    )
 
 
 def failures(results: Results) -> list[str]:
     """Any run of mwncast that failed. A peer may be unlucky, and fails only if it never finishes."""
     failed = []
     for name, race in results["races"].items():
-        for tool, heats in race["tools"].items():
-            errors = [heat["error"] for heat in heats if heat["error"]]
-            if errors and (tool.startswith("mwncast") or len(errors) == len(heats)):
+        for tool, run_results in race["tools"].items():
+            errors = [result["error"] for result in run_results if result["error"]]
+            if errors and (tool.startswith("mwncast") or len(errors) == len(run_results)):
                 failed.append(f"{name}, {tool}")
     return failed
 
@@ -65,22 +67,22 @@ def figures(results: Results) -> str:
     for name, race in results["races"].items():
         for tool in race["tools"]:
             runs = summary(results, name, tool)
-            source = runs.of(lambda heat: heat["wire_bytes"].get(SOURCE, math.nan))
+            source = runs.of(lambda result: result["wire_bytes"].get(SOURCE, math.nan))
             others = runs.of(
-                lambda heat: sum(heat["wire_bytes"].values()) - heat["wire_bytes"].get(SOURCE, math.nan)
+                lambda result: sum(result["wire_bytes"].values()) - result["wire_bytes"].get(SOURCE, math.nan)
             )
             rows.append(
                 [
                     f"{name}, {runs.size / MB:g} MB" if tool == next(iter(race["tools"])) else "",
-                    ENTRANTS[tool].title,
+                    ADAPTERS[tool].title,
                     _number(runs.seconds, 2),
                     f"{_number(min(runs.times), 2)} to {_number(max(runs.times), 2)}",
                     _number(8 * runs.rate / MB, 0 if runs.rate > 12 * MB else 1),
                     _number(source / MB, 1),
                     _number(others / MB, 2),
                     _number(runs.efficiency, 2),
-                    _number(runs.of(lambda heat: heat["cpu_seconds"][SOURCE]), 2),
-                    _number(runs.of(lambda heat: sum(heat["cpu_seconds"].values())), 2),
+                    _number(runs.of(lambda result: result["cpu_seconds"][SOURCE]), 2),
+                    _number(runs.of(lambda result: sum(result["cpu_seconds"].values())), 2),
                     _number(runs.peak, 0),
                 ]
             )
@@ -103,8 +105,8 @@ def _checks(results: Results) -> Iterator[Callable[[], Row]]:
     def lead(race: str, peers: Sequence[str], least: float) -> Row:
         best = min(peers, key=lambda peer: summary(results, race, peer).seconds)
         ratio = summary(results, race, best).seconds / summary(results, race).seconds
-        whom = "the faster peer" if len(peers) > 1 else ENTRANTS[best].title
-        return f"{race}: speed", f"{least:g}× {whom}", f"{ratio:.2f}× {ENTRANTS[best].title}", ratio >= least
+        whom = "the faster peer" if len(peers) > 1 else ADAPTERS[best].title
+        return f"{race}: speed", f"{least:g}× {whom}", f"{ratio:.2f}× {ADAPTERS[best].title}", ratio >= least
 
     def efficiency() -> Row:
         value = summary(results, "crowd").efficiency
@@ -129,12 +131,12 @@ def _checks(results: Results) -> Iterator[Callable[[], Row]]:
         return what, "within 10%", f"{large.peak:.0f} and {small.peak:.0f} MB", large.peak < 1.1 * small.peak
 
     def launch() -> Row:
-        seconds = summary(results, "clean").of(lambda heat: heat["first_frame"])
+        seconds = summary(results, "clean").of(lambda result: result["first_frame"])
         return "clean: launch to first frame", "under 0.4 s", f"{seconds:.2f} s", seconds < 0.4
 
     def bottleneck(race: str) -> Row:
         runs = summary(results, race)
-        share, dropped = 8 * runs.rate / BOTTLENECK, runs.of(lambda heat: heat["dropped"])
+        share, dropped = 8 * runs.rate / BOTTLENECK, runs.of(lambda result: result["dropped"])
         measured = f"{share:.0%}, {dropped:.1%} dropped"
         met = share >= 0.8 and dropped < 0.05
         return f"{race}: goodput of the bottleneck's rate", "80%, under 5% dropped", measured, met

@@ -16,7 +16,7 @@ from mwncast_node.errors import TransferError
 from mwncast_node.protocol.storage import Kind, Offer
 
 MAX_LENGTH = 4096
-MOST_LANDED = 4096
+MAX_WRITTEN = 4096
 """Larger payloads are only parsed."""
 MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 """Placing files syncs, which on a disk would take all of the fuzzer's time."""
@@ -56,7 +56,7 @@ def offered(data: bytes) -> tuple[bytes, Offer]:
     return head, Offer(Kind.FILES, len(head) + payload + 32 * files, len(head), payload, identity)
 
 
-def land(head: bytes, offer: Offer, manifest: Manifest, out: Path) -> None:
+def write_files(head: bytes, offer: Offer, manifest: Manifest, out: Path) -> None:
     contents = {file.path: file.path[-1:] * file.size for file in manifest.files}
     digests = b"".join(sha256(data).digest() for data in contents.values())
     intake = SymbolDecoder(out, offer, overwrite=False, tell=lambda *_: None, pause=lambda: None)
@@ -90,6 +90,6 @@ def run(data: bytes) -> None:
     for entry in manifest.entries:
         assert os.path.normpath(b"/out/" + entry.path) == b"/out/" + entry.path
     assert decode(manifest.encode()[0], offer).entries == manifest.entries
-    if offer.payload <= MOST_LANDED:
+    if offer.payload <= MAX_WRITTEN:
         with tempfile.TemporaryDirectory(dir=MEMORY) as out:
-            land(head, offer, manifest, Path(out))
+            write_files(head, offer, manifest, Path(out))

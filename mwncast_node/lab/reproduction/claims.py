@@ -1,4 +1,4 @@
-"""Each claim of the paper, held against the points by a stated rule."""
+"""Each claim of the paper, tested against the measured points by a stated rule."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -67,13 +67,13 @@ def _against_rlnc(data: Data, name: str) -> Column:
 
 
 def _example() -> Claim:
-    alone, helped = (make_plan(paper_example(), channels, "greedy").capacity for channels in (1, 2))
+    direct, relayed = (make_plan(paper_example(), channels, "greedy").capacity for channels in (1, 2))
     return _claim(
         "example",
         "Relays lift the three-receiver example from 0.4 to 0.6",
         "0.6 or more",
-        f"{alone:.3f} to {helped:.3f}",
-        helped >= 0.6,
+        f"{direct:.3f} to {relayed:.3f}",
+        relayed >= 0.6,
     )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from itertools import product
 
-from mwncast_node.lab.reproduction.points import Setup
+from mwncast_node.lab.reproduction.points import PointSetup
 from mwncast_node.planning.model import Planner
 from mwncast_node.planning.schedule import Order
 
@@ -14,12 +14,12 @@ LOAD = 0.9
 VARIANTS: tuple[tuple[Planner, Order], ...] = (("greedy", "random"), ("greedy", "even"), ("optimal", "even"))
 """From the paper's planner and schedule to the defaults here."""
 
-Experiments = dict[str, dict[str, list[Setup]]]
+Experiments = dict[str, dict[str, list[PointSetup]]]
 """By figure, then by series."""
 
 
 @dataclass(frozen=True)
-class Scale:
+class ExperimentSize:
     """How much is simulated."""
 
     slots: int
@@ -30,20 +30,20 @@ class Scale:
     seed: int = 0
 
 
-FULL = Scale(slots=20_000, cells=3)
-QUICK = Scale(slots=4_000, cells=1)
+FULL = ExperimentSize(slots=20_000, cells=3)
+QUICK = ExperimentSize(slots=4_000, cells=1)
 
 
-def experiments(scale: Scale) -> Experiments:
+def experiments(scale: ExperimentSize) -> Experiments:
     seed, slots = scale.seed, scale.slots
     cells = [
-        Setup(nodes=size, seed=seed + cell, slots=slots, window=WINDOW)
+        PointSetup(nodes=size, seed=seed + cell, slots=slots, window=WINDOW)
         for size, cell in product(scale.sizes, range(scale.cells))
     ]
-    large = Setup(nodes=scale.sizes[-1], seed=seed, slots=slots)
+    large = PointSetup(nodes=scale.sizes[-1], seed=seed, slots=slots)
     # Rare losses need long runs, which only smaller networks afford.
-    middling = Setup(nodes=scale.sizes[len(scale.sizes) // 2], seed=seed, slots=3 * slots, channels=2)
-    link = Setup(nodes=1, seed=seed, slots=20 * slots)
+    middling = PointSetup(nodes=scale.sizes[len(scale.sizes) // 2], seed=seed, slots=3 * slots, channels=2)
+    link = PointSetup(nodes=1, seed=seed, slots=20 * slots)
 
     sized = [replace(large, channels=k, load=load) for k, load in product((1, 2), (0.5, 0.7, 0.8, 0.9, 0.95))]
     blocks = [
@@ -69,7 +69,7 @@ def experiments(scale: Scale) -> Experiments:
                 for load in (0.5, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95)
             ],
             "anc": [
-                Setup(scheme="anc", nodes=scale.sizes[0], seed=seed + cell, load=1.0, slots=length)
+                PointSetup(scheme="anc", nodes=scale.sizes[0], seed=seed + cell, load=1.0, slots=length)
                 for cell, length in product(range(3), (max(slots // 10, 1), slots))
             ],
         },
@@ -105,7 +105,7 @@ def experiments(scale: Scale) -> Experiments:
         },
         "planner-schedule": {
             "plans": [
-                Setup(scheme="plan", nodes=size, seed=seed + cell, channels=k, planner=planner)
+                PointSetup(scheme="plan", nodes=size, seed=seed + cell, channels=k, planner=planner)
                 for size, cell, k in product(scale.sizes, range(4 * scale.cells), (2, 3))
                 for planner in ("greedy", "optimal")
             ],

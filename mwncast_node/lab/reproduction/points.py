@@ -10,8 +10,8 @@ from typing import Literal
 from mwncast_node.analysis.exact import WIDEST_SOLVED, exact_loss
 from mwncast_node.analysis.paper import paper_cost, paper_delay, paper_loss
 from mwncast_node.lab.baselines import simulate_anc, simulate_rlnc
+from mwncast_node.lab.results import SimulationResult
 from mwncast_node.lab.simulator import simulate
-from mwncast_node.lab.tally import Result
 from mwncast_node.planning.cells import random_cell
 from mwncast_node.planning.model import Plan, Planner, Topology
 from mwncast_node.planning.planner import make_plan
@@ -25,8 +25,11 @@ LOAD_STEP = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setup:
-    """The defaults are the paper's choices. MWNCast's window or load may be left to follow the loss limit."""
+class PointSetup:
+    """What to simulate for one point. The defaults are the paper's choices.
+
+    For MWNCast, a window or load of None is chosen to meet LOSS_LIMIT.
+    """
 
     scheme: Literal["mwncast", "rlnc", "anc", "plan"] = "mwncast"
     """`plan` simulates nothing."""
@@ -43,7 +46,7 @@ class Setup:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Point(Setup):
+class Point(PointSetup):
     """A setup with its window and load filled in, and its outcome. `worst` is the worst node."""
 
     capacity: float
@@ -66,7 +69,7 @@ class Point(Setup):
     cost_paper: float | None = None
 
 
-def measure(setup: Setup) -> Point:
+def measure(setup: PointSetup) -> Point:
     topology, plan = _network(setup.nodes, setup.seed, setup.channels, setup.planner)
     point = Point(**vars(setup), capacity=plan.capacity)
     if setup.scheme == "plan":
@@ -154,7 +157,7 @@ def _mwncast(topology: Topology, plan: Plan, point: Point, window: int, load: fl
     )
 
 
-def _with_result(point: Point, result: Result) -> Point:
+def _with_result(point: Point, result: SimulationResult) -> Point:
     return replace(
         point,
         throughput=result.throughput,

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.lab.reproduction.claims import Claim, judge
-from mwncast_node.lab.reproduction.experiments import Experiments, Scale, experiments
+from mwncast_node.lab.reproduction.experiments import Experiments, ExperimentSize, experiments
 from mwncast_node.lab.reproduction.figures import draw
-from mwncast_node.lab.reproduction.points import Point, Setup, measure
+from mwncast_node.lab.reproduction.points import Point, PointSetup, measure
 from mwncast_node.lab.sweep import sweep
 from mwncast_node.protocol.settings import check_range
 from mwncast_node.splitmix import MASK
@@ -20,7 +20,7 @@ MAX_SLOTS = 10_000_000
 
 
 def reproduce(
-    out: Path, scale: Scale, jobs: int | None = None, progress: Callable[[float], None] | None = None
+    out: Path, scale: ExperimentSize, jobs: int | None = None, progress: Callable[[float], None] | None = None
 ) -> tuple[list[Claim], list[Path]]:
     """The claims and the files written. `progress` is told what further share of the work is done."""
     if not MIN_SLOTS <= scale.slots <= MAX_SLOTS:
@@ -49,7 +49,9 @@ def reproduce(
         raise MwncastError(f"cannot write {error.filename or out}: {error.strerror}") from None
 
 
-def publish(out: Path, wanted: Experiments, points: Mapping[Setup, Point]) -> tuple[list[Claim], list[Path]]:
+def publish(
+    out: Path, wanted: Experiments, points: Mapping[PointSetup, Point]
+) -> tuple[list[Claim], list[Path]]:
     results = {
         figure: {name: [points[setup] for setup in series] for name, series in data.items()}
         for figure, data in wanted.items()
@@ -66,8 +68,8 @@ def publish(out: Path, wanted: Experiments, points: Mapping[Setup, Point]) -> tu
     return claims, [*files, out / "claims.csv"]
 
 
-def _work(setup: Setup) -> int:
-    """Roughly, in slots of one node. The source costs about as much as a node."""
+def _work(setup: PointSetup) -> int:
+    """The approximate cost of a point, in node-slots. The source costs about as much as a node."""
     return (setup.nodes + 1) * (setup.slots or 10 * setup.nodes)
 
 

@@ -13,7 +13,7 @@ Data = dict[str, list[Point]]
 Column = NDArray[np.float64]
 
 COUNTABLE = 100
-"""Fewer lost packets than this are one or two runs, and say next to nothing about a rate."""
+"""Fewer lost packets than this come from one or two bursts, too few to estimate a loss rate."""
 
 
 def where(points: Sequence[Point], **wanted: object) -> list[Point]:
@@ -21,7 +21,7 @@ def where(points: Sequence[Point], **wanted: object) -> list[Point]:
 
 
 def column(points: Sequence[Point], name: str) -> Column:
-    """What a run did not measure is NaN."""
+    """One field of every point. A value that a run did not measure is NaN."""
     return np.array([getattr(point, name) for point in points], np.float64)
 
 

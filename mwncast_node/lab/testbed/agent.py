@@ -1,6 +1,6 @@
-"""What a node's container runs under Compose: its daemon, when and for as long as the conductor says.
+"""What a node's container runs under Compose: its daemon, when and for as long as the runner says.
 
-conductor.py describes the messages.
+compose_runner.py describes the messages.
 """
 
 import json
@@ -24,53 +24,58 @@ from mwncast_node.text import printable
 SHARED = Path("/data/run")
 SOCKET = "socket"
 MESSAGE_BYTES = 1 << 16
-PATIENCE = 300.0
-"""Seconds that the conductor and the agents wait for each other to come up."""
+CONNECT_TIMEOUT = 300.0
+"""Seconds that the runner and the agents wait for each other to come up."""
 TICK = 0.05
 
 
 def serve(label: str, command: Sequence[str], stop: threading.Event, shared: Path = SHARED) -> int:
-    """Returns the daemon's status once the conductor is done: Compose may take any exit for the end."""
+    """Run the daemon when the runner says, and return its exit status.
+
+    This waits for the runner to finish first, because Compose may stop everything when any container exits.
+    """
     status = 0
-    with _call(shared / SOCKET, stop) as line, suppress(ConnectionError):
-        line.send(label.encode())
-        if _readable(line, stop):
-            message, files, _, _ = socket.recv_fds(line, MESSAGE_BYTES, 2)
+    with _connect(shared / SOCKET, stop) as connection, suppress(ConnectionError):
+        connection.send(label.encode())
+        if _readable(connection, stop):
+            message, files, _, _ = socket.recv_fds(connection, MESSAGE_BYTES, 2)
             if message:
-                status = _run([*MWNCAST, *command, *json.loads(message)], files, line, stop)
-                line.send(b"%d" % status)
-        while _readable(line, stop) and line.recv(MESSAGE_BYTES):
+                status = _run([*MWNCAST, *command, *json.loads(message)], files, connection, stop)
+                connection.send(b"%d" % status)
+        while _readable(connection, stop) and connection.recv(MESSAGE_BYTES):
             pass
     shutil.rmtree(shared / "copies" / label, ignore_errors=True)
     return status if status >= 0 else 128 - status
 
 
-def _call(address: Path, stop: threading.Event) -> socket.socket:
-    deadline = time.monotonic() + PATIENCE
-    line = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-    while line.connect_ex(str(address)):
+def _connect(address: Path, stop: threading.Event) -> socket.socket:
+    deadline = time.monotonic() + CONNECT_TIMEOUT
+    connection = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    while connection.connect_ex(str(address)):
         if stop.wait(4 * TICK) or time.monotonic() > deadline:
-            line.close()
+            connection.close()
             raise TransferError("the testbed service did not answer")
-    return line
+    return connection
 
 
-def _readable(line: socket.socket, stop: threading.Event) -> bool:
+def _readable(connection: socket.socket, stop: threading.Event) -> bool:
     while not stop.is_set():
-        if select.select([line], [], [], 4 * TICK)[0]:
+        if select.select([connection], [], [], 4 * TICK)[0]:
             return True
     return False
 
 
-def _run(command: Sequence[str], files: Sequence[int], line: socket.socket, stop: threading.Event) -> int:
+def _run(
+    command: Sequence[str], files: Sequence[int], connection: socket.socket, stop: threading.Event
+) -> int:
     result, log = files
     with Popen(command, stdin=DEVNULL, stdout=result, stderr=PIPE) as daemon:
         copier = threading.Thread(target=_copy_log, args=(daemon.stderr, log))
         copier.start()
         try:
             while daemon.poll() is None and not stop.is_set():
-                if select.select([line], [], [], TICK)[0]:
-                    if not (number := line.recv(MESSAGE_BYTES)):
+                if select.select([connection], [], [], TICK)[0]:
+                    if not (number := connection.recv(MESSAGE_BYTES)):
                         break
                     daemon.send_signal(int(number))
         finally:
@@ -81,7 +86,7 @@ def _run(command: Sequence[str], files: Sequence[int], line: socket.socket, stop
 
 
 def _copy_log(lines: IO[bytes], log: int) -> None:
-    """As it is for the conductor, and as plain text for `docker compose logs`."""
+    """Copy the log unchanged for the runner, and as plain text for `docker compose logs`."""
     with open(log, "wb", buffering=0) as file:
         for line in lines:
             file.write(line)

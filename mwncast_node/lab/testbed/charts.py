@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mwncast_node.lab.testbed.outcome import LinkOutcome, Outcome
+from mwncast_node.lab.testbed.outcome import LinkOutcome, RunOutcome
 
 WIDTH = 900
 LABELLED_LINKS = 12
@@ -12,8 +12,8 @@ LABELLED_LINKS = 12
 
 
 @dataclass(frozen=True)
-class Scale:
-    """From 0 to a round number that holds the data, laid between two coordinates."""
+class Axis:
+    """Maps values from 0 to `top`, a round number, onto the coordinates from `start` to `end`."""
 
     top: float
     step: float
@@ -21,7 +21,7 @@ class Scale:
     end: float
 
     @classmethod
-    def holding(cls, most: float, start: float, end: float, steps: int = 4, least: float = 0.0) -> "Scale":
+    def covering(cls, most: float, start: float, end: float, steps: int = 4, least: float = 0.0) -> "Axis":
         rough = max(most / steps, least) or 1.0
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough * (1 - 1e-9))
@@ -36,7 +36,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Place:
+class Vertex:
     name: str
     kind: str
     x: float
@@ -47,47 +47,49 @@ class Place:
 class Edge:
     link: LinkOutcome
     relayed: bool
-    start: Place
-    end: Place
+    start: Vertex
+    end: Vertex
 
 
-class Map:
+class NetworkMap:
     """The source, the planned relays and the rest in three columns, joined by the plan's links."""
 
-    def __init__(self, outcome: Outcome) -> None:
+    def __init__(self, outcome: RunOutcome) -> None:
         used = [link for link in outcome.links if link.share and link.prp]
         relays = {name: at for at, name in enumerate(outcome.relays)}
-        feeds: dict[str, list[LinkOutcome]] = {name: [] for name in outcome.nodes if name not in relays}
+        relay_links: dict[str, list[LinkOutcome]] = {name: [] for name in outcome.nodes if name not in relays}
         for link in used:
-            if link.sender in relays and link.receiver in feeds:
-                feeds[link.receiver].append(link)
+            if link.sender in relays and link.receiver in relay_links:
+                relay_links[link.receiver].append(link)
 
         def level(name: str) -> float:
-            """Beside the relays that it mostly listens to, which keeps lines from crossing."""
-            total = sum(link.share for link in feeds[name])
+            """A receiver's vertical position: near the relays that it hears most, so that few lines cross."""
+            total = sum(link.share for link in relay_links[name])
             return (
-                sum(relays[link.sender] * link.share for link in feeds[name]) / total if total else math.inf
+                sum(relays[link.sender] * link.share for link in relay_links[name]) / total
+                if total
+                else math.inf
             )
 
         columns = {
             "source": [outcome.source_name],
             "relay": list(relays),
-            "receiver": sorted(feeds, key=level),
+            "receiver": sorted(relay_links, key=level),
         }
-        self.height = max(200, 20 + 24 * len(feeds), 20 + 40 * len(relays))
-        self.places = {
-            name: Place(name, kind, x, round(10 + (self.height - 10) * (at + 0.5) / len(names), 1))
+        self.height = max(200, 20 + 24 * len(relay_links), 20 + 40 * len(relays))
+        self.vertices = {
+            name: Vertex(name, kind, x, round(10 + (self.height - 10) * (at + 0.5) / len(names), 1))
             for (kind, names), x in zip(columns.items(), (90, 390, 690), strict=True)
             for at, name in enumerate(names)
         }
         self.edges = [
-            Edge(link, link.sender in relays, self.places[link.sender], self.places[link.receiver])
+            Edge(link, link.sender in relays, self.vertices[link.sender], self.vertices[link.receiver])
             for link in used
         ]
         self.labelled = len(self.edges) <= LABELLED_LINKS
 
 
-def walk(points: Sequence[tuple[int, int]], x: Scale, y: Scale) -> str:
+def backlog_path(points: Sequence[tuple[int, int]], x: Axis, y: Axis) -> str:
     """An SVG path of the backlog. Points that share a column of pixels give it their peak."""
     peaks: dict[float, int] = {}
     for slot, backlog in points:
@@ -96,8 +98,8 @@ def walk(points: Sequence[tuple[int, int]], x: Scale, y: Scale) -> str:
     return "M" + "L".join(f"{column:g} {y(peak):g}" for column, peak in peaks.items())
 
 
-def histogram(counts: Sequence[tuple[int, int]], x: Scale, floor: float, height: float) -> str:
-    """An SVG path of bars, the tallest of `height`. Bins are whole slots, or some would hold more delays."""
+def histogram(counts: Sequence[tuple[int, int]], x: Axis, floor: float, height: float) -> str:
+    """An SVG path of bars, the tallest of `height`. Bins span whole slots, so all are equally wide."""
     width = math.ceil(x.top / 50)
     bins: dict[int, int] = {}
     for delay, count in counts:

@@ -1,4 +1,4 @@
-"""A topology as a Compose file: one service a node, and one that conducts them."""
+"""A topology as a Compose file: one service a node, and a runner that starts and checks them."""
 
 import tempfile
 from dataclasses import replace
@@ -10,8 +10,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mwncast_node.lab.testbed import compose_runner
 from mwncast_node.lab.testbed.containers import DATA, IMAGE, NETWORK_FLAGS, subnet_for
-from mwncast_node.lab.testbed.nodes import CONDUCTOR, arguments
-from mwncast_node.lab.testbed.run import Setup
+from mwncast_node.lab.testbed.nodes import RUNNER_SERVICE, arguments
+from mwncast_node.lab.testbed.run import RunSetup
 from mwncast_node.planning.files import save_topology
 from mwncast_node.planning.model import Topology
 
@@ -19,17 +19,17 @@ PIECE = 30_000
 """Characters of the topology in one argument, which Linux limits to 128 KiB."""
 
 
-def compose_file(setup: Setup) -> str:
-    cast = setup.cast
+def compose_file(setup: RunSetup) -> str:
+    deployment = setup.deployment
     source_flags, listener_flags = setup.flags()
     services = {}
-    for node in cast.nodes:
-        flags = [*NETWORK_FLAGS, *(source_flags if node is cast.source else listener_flags)]
+    for node in deployment.nodes:
+        flags = [*NETWORK_FLAGS, *(source_flags if node is deployment.source else listener_flags)]
         services[node.label] = arguments(
             node, compose_runner.TABLES, compose_runner.COPIES / node.label, (), flags
         )
     switches = {"--all-relays": setup.all_relays, "--measure": setup.measure}
-    text = _as_text(cast.topology)
+    text = _as_text(deployment.topology)
     environment = Environment(
         loader=PackageLoader(__package__, ""),
         undefined=StrictUndefined,
@@ -41,8 +41,8 @@ def compose_file(setup: Setup) -> str:
         image=IMAGE,
         data=DATA,
         subnet=subnet_for(text),
-        conductor=compose_runner,
-        conductor_service=CONDUCTOR,
+        runner=compose_runner,
+        runner_service=RUNNER_SERVICE,
         services=services,
         flags=[*setup.source_flags, f"--seed={setup.seed}", *(flag for flag, on in switches.items() if on)],
         topology=[text[at : at + PIECE] for at in range(0, len(text), PIECE)],

@@ -1,6 +1,6 @@
 """The engine inside a Compose project, where the containers exist already and only their daemons are started.
 
-Each node's container runs an agent (agent.py), which calls on a Unix socket in the volume that all share.
+Each node's container runs an agent (agent.py), which connects to a Unix socket in the volume that all share.
 Messages are JSON, one to a datagram: the agent's label, then more arguments with the daemon's two output
 files, then any signals, and last the daemon's exit status. When either side hangs up, the other ends.
 """
@@ -19,10 +19,10 @@ from typing import IO, Self
 
 from mwncast_node.content.manifest import STATE_FOLDER, Type
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.agent import MESSAGE_BYTES, PATIENCE, SHARED, SOCKET
+from mwncast_node.lab.testbed.agent import CONNECT_TIMEOUT, MESSAGE_BYTES, SHARED, SOCKET
 from mwncast_node.lab.testbed.copies import write_sample
-from mwncast_node.lab.testbed.engine import Stage
-from mwncast_node.lab.testbed.nodes import Node
+from mwncast_node.lab.testbed.engine import RunContext
+from mwncast_node.lab.testbed.nodes import NodeSpec
 from mwncast_node.text import listing
 
 TABLES = SHARED / "tables"
@@ -32,8 +32,11 @@ OUT = Path("/out")
 SEND = Path("/send")
 
 
-def become_owner() -> None:
-    """Use root for two things, then give it up: an earlier run's remains, and a folder that Docker made."""
+def drop_privileges() -> None:
+    """As root, clear an earlier run's files and take over the output folder.
+
+    Then switch to the project's owner.
+    """
     if not (PROJECT.is_dir() and OUT.is_dir() and SHARED.parent.is_dir() and os.getuid() == 0):
         raise InputError("this command is for the file that `mwncast testbed compose` writes")
     owner, out = PROJECT.stat(), OUT.stat()
@@ -50,7 +53,7 @@ def become_owner() -> None:
 
 
 def what_to_send(wanted: str, folder: Path) -> Path:
-    """The user's file is mounted under a fixed name, and a link gives it back its own."""
+    """The path to send. The user's file is mounted under a fixed name, so a symlink restores its own."""
     if not wanted:
         return write_sample(folder)
     name = Path(wanted).name
@@ -59,15 +62,15 @@ def what_to_send(wanted: str, folder: Path) -> Path:
     return link
 
 
-class Remote:
+class RemoteDaemon:
     """A daemon in another container."""
 
-    def __init__(self, line: socket.socket) -> None:
-        self._line = line
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
 
     def poll(self) -> int | None:
         try:
-            status = self._line.recv(MESSAGE_BYTES, socket.MSG_DONTWAIT)
+            status = self._connection.recv(MESSAGE_BYTES, socket.MSG_DONTWAIT)
         except BlockingIOError:
             return None
         except OSError:
@@ -82,77 +85,80 @@ class Remote:
 
     def _signal(self, number: int) -> None:
         with suppress(OSError):
-            self._line.send(b"%d" % number)
+            self._connection.send(b"%d" % number)
 
 
-class Switchboard:
-    """The agents' calls. They are taken before anything can be refused, so that a refusal ends them too."""
+class AgentServer:
+    """Accepts a connection from each agent.
+
+    Agents connect before the run's input is checked, so that they also exit when it is refused.
+    """
 
     def __init__(self, shared: Path = SHARED) -> None:
         self.shared = shared
-        self.lines: dict[str, socket.socket] = {}
+        self.connections: dict[str, socket.socket] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        # The lines stay open until this process ends. Were the agents to end first, Compose could stop this
-        # container before it had given its status.
-        for line in self.lines.values():
-            line.detach()
+        # The connections stay open until this process ends. If the agents exited first, Compose could
+        # stop this container before it had returned its status.
+        for connection in self.connections.values():
+            connection.detach()
 
-    def await_agents(self, nodes: Iterable[Node], stop: threading.Event) -> None:
-        wanted, deadline = {node.label for node in nodes}, time.monotonic() + PATIENCE
+    def await_agents(self, nodes: Iterable[NodeSpec], stop: threading.Event) -> None:
+        wanted, deadline = {node.label for node in nodes}, time.monotonic() + CONNECT_TIMEOUT
         with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as server:
             server.bind(str(self.shared / SOCKET))
             (self.shared / SOCKET).chmod(0o666)
             server.listen(len(wanted))
             server.settimeout(0.2)
-            while missing := wanted - self.lines.keys():
+            while missing := wanted - self.connections.keys():
                 if stop.is_set() or time.monotonic() > deadline:
                     raise TransferError(f"no container started for {listing(sorted(missing))}")
                 with suppress(TimeoutError):
-                    line, _ = server.accept()
-                    self.lines[line.recv(MESSAGE_BYTES).decode()] = line
+                    connection, _ = server.accept()
+                    self.connections[connection.recv(MESSAGE_BYTES).decode()] = connection
 
 
 class ComposeEngine:
     name = "compose"
 
-    def __init__(self, stage: Stage, switchboard: Switchboard) -> None:
-        self._stage = stage
-        self._shared = switchboard.shared
-        self._lines = switchboard.lines
+    def __init__(self, context: RunContext, agent_server: AgentServer) -> None:
+        self._context = context
+        self._shared = agent_server.shared
+        self._connections = agent_server.connections
 
     def prepare(self, cleanup: ExitStack) -> None:
-        stage, send = self._stage, self._shared / "send"
-        shutil.copytree(stage.tables, self._shared / TABLES.name)
+        context, send = self._context, self._shared / "send"
+        shutil.copytree(context.tables, self._shared / TABLES.name)
         (self._shared / COPIES.name).mkdir()
         (self._shared / COPIES.name).chmod(0o777)
         # A copy, because the source's user may not be allowed to read the original.
         send.mkdir()
         cleanup.callback(shutil.rmtree, send, ignore_errors=True)
-        for entry in stage.original.entries:
-            stage.check()
+        for entry in context.original.entries:
+            context.check()
             path = send / (name := os.fsdecode(entry.path))
             if entry.type is Type.FOLDER:
                 path.mkdir()
             else:
-                shutil.copyfile(stage.original.origins[name], path)
+                shutil.copyfile(context.original.origins[name], path)
                 path.chmod(0o644 if entry.type is Type.FILE else 0o755)
                 os.utime(path, ns=(entry.mtime_ns, entry.mtime_ns))
 
-    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Remote:
-        names = self._stage.original.names if node.role == "source" else []
+    def start(self, node: NodeSpec, stdout: IO[bytes], stderr: IO[bytes]) -> RemoteDaemon:
+        names = self._context.original.names if node.role == "source" else []
         message = json.dumps([str(self._shared / "send" / name) for name in names]).encode()
-        line = self._lines[node.label]
+        connection = self._connections[node.label]
         # If the container is gone, the first poll says so.
         with suppress(OSError):
-            socket.send_fds(line, [message], [stdout.fileno(), stderr.fileno()])
-        return Remote(line)
+            socket.send_fds(connection, [message], [stdout.fileno(), stderr.fileno()])
+        return RemoteDaemon(connection)
 
-    def fetch(self, nodes: Iterable[Node]) -> None:
+    def fetch(self, nodes: Iterable[NodeSpec]) -> None:
         for node in nodes:
             if (copy := self._shared / COPIES.name / node.label).is_dir():
                 unfinished = shutil.ignore_patterns(STATE_FOLDER)
-                shutil.copytree(copy, self._stage.copy(node), symlinks=True, ignore=unfinished)
+                shutil.copytree(copy, self._context.copy(node), symlinks=True, ignore=unfinished)

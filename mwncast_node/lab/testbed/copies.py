@@ -1,4 +1,4 @@
-"""Checking each node's copy against what was sent, without taking the node's word, and handing it over."""
+"""Checks each node's copy against what was sent, and moves a good copy into the output folder."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ SAMPLE_BYTES = 8_000_000
 
 
 def write_sample(folder: Path, size: int = SAMPLE_BYTES) -> Path:
-    """The same bytes every time, and ones that nothing on the way could compress."""
+    """Write a deterministic, incompressible sample file."""
     path = folder / SAMPLE
     path.write_bytes(hashlib.shake_128(b"mwncast").digest(size))
     return path
@@ -48,8 +48,8 @@ class Original:
     def digest(self) -> str:
         return summary_digest(self.digests)
 
-    def check_room(self, folder: Path, overwrite: bool) -> None:
-        """Refuse now what `hand_over` could not do, or should not, after a whole run."""
+    def check_destination(self, folder: Path, overwrite: bool) -> None:
+        """Refuse, before the run, a folder that `move_into_place` could not or should not write to."""
         for path in (folder, *(folder / name for name in self.folders)):
             if path.is_symlink() or (path.exists() and not path.is_dir()):
                 raise InputError(f"{path} is in the way of a folder of that name")
@@ -62,7 +62,7 @@ class Original:
 
     def inspect(self, copy: Path) -> tuple[str | None, str | None]:
         """A copy's digest, if it holds any file, and what is wrong with it, if anything."""
-        files, folders = _survey(copy)
+        files, folders = _hash_tree(copy)
         faults = {
             "lacks": [n for n in self.digests if n not in files]
             + [n for n in self.folders if n not in folders],
@@ -72,7 +72,7 @@ class Original:
         fault = " and ".join(f"{what} {listing(names, 3)}" for what, names in faults.items() if names)
         return summary_digest(files) if files or not fault else None, fault or None
 
-    def hand_over(self, copy: Path, folder: Path) -> None:
+    def move_into_place(self, copy: Path, folder: Path) -> None:
         """Move a copy that passed to where the user will look for it, on the same file system."""
         folder.mkdir(exist_ok=True)
         for name in self.names:
@@ -87,7 +87,7 @@ def summary_digest(digests: dict[str, str]) -> str:
     return hashlib.sha256(b"".join(b"%s  %s\n" % (digest, name) for name, digest in lines)).hexdigest()
 
 
-def _survey(root: Path) -> tuple[dict[str, str], set[str]]:
+def _hash_tree(root: Path) -> tuple[dict[str, str], set[str]]:
     files: dict[str, str] = {}
     folders: set[str] = set()
     waiting = [root] if root.is_dir() else []

@@ -9,7 +9,7 @@ from typing import IO, Protocol
 
 from mwncast_node.errors import TransferError
 from mwncast_node.lab.testbed.copies import Original
-from mwncast_node.lab.testbed.nodes import Cast, Node
+from mwncast_node.lab.testbed.nodes import Deployment, NodeSpec
 
 
 class InterruptedRunError(TransferError):
@@ -18,8 +18,10 @@ class InterruptedRunError(TransferError):
 
 
 @dataclass(frozen=True)
-class Stage:
-    cast: Cast
+class RunContext:
+    """What every engine needs to know of one run. `scratch` is removed when the run ends."""
+
+    deployment: Deployment
     original: Original
     paths: Sequence[Path]
     """What to send, as absolute paths."""
@@ -32,22 +34,23 @@ class Stage:
     def tables(self) -> Path:
         return self.scratch / "tables"
 
-    def copy(self, node: Node) -> Path:
+    def copy(self, node: NodeSpec) -> Path:
         """Where the node's copy is once the engine has fetched it."""
         return self.scratch / "copies" / node.label
 
-    def result(self, node: Node) -> Path:
+    def result(self, node: NodeSpec) -> Path:
         return self.scratch / f"{node.label}.json"
 
-    def flags(self, node: Node) -> Sequence[str]:
+    def flags(self, node: NodeSpec) -> Sequence[str]:
         return self.source_flags if node.role == "source" else self.listener_flags
 
     def check(self) -> None:
+        """Raise if the user has asked to stop."""
         if self.stop.is_set():
             raise InterruptedRunError
 
 
-class Daemon(Protocol):
+class DaemonHandle(Protocol):
     """A running node. `subprocess.Popen` is one."""
 
     def poll(self) -> int | None: ...
@@ -63,7 +66,7 @@ class Engine(Protocol):
     def prepare(self, cleanup: ExitStack) -> None:
         """Make what the nodes need, and leave on `cleanup` how to remove it."""
 
-    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Daemon: ...
+    def start(self, node: NodeSpec, stdout: IO[bytes], stderr: IO[bytes]) -> DaemonHandle: ...
 
-    def fetch(self, nodes: Iterable[Node]) -> None:
-        """Bring what each node received to `Stage.copy`."""
+    def fetch(self, nodes: Iterable[NodeSpec]) -> None:
+        """Bring what each node received to `RunContext.copy`."""

@@ -19,27 +19,27 @@ REPORT_JSON = "report.json"
 LOGS = "logs"
 EMULATED = "emulated.toml"
 PLANNED = "planned.toml"
-TOLD = "--topology"
-"""Stands among the source's flags until an engine knows where the table is."""
+TOPOLOGY_PLACEHOLDER = "--topology"
+"""Marks the place among the source's flags where an engine puts the path of the table."""
 
-CONDUCTOR = "testbed"
+RUNNER_SERVICE = "testbed"
 """The Compose service that is not a node."""
 
 MAX_NODES = 256
 MAX_FOLDER_BYTES = 200
 PLANNING_TIME = 10.0
-FAIR_WAY_UP = 0.15
-"""The chance that one report reaches the source."""
+MIN_UPLINK_PRP = 0.15
+"""A node whose reports are less likely than this to reach the source gets a relay for them."""
 
 
 @dataclass(frozen=True)
-class Node:
+class NodeSpec:
     name: str
     role: Role
     label: str
     """Safe as the name of a file, a container or a Compose service, whatever `name` is."""
     joins: float | None = None
-    """It runs from the start all the same, and its emulated links are down until then."""
+    """When it joins, in seconds. Its daemon runs from the start, with its emulated links down until then."""
     dies: float | None = None
 
     @property
@@ -47,8 +47,11 @@ class Node:
         return folder_name(self.name)
 
 
-class Cast:
-    """`opening` is all that a source may be told: the network at the start, and nothing of its future."""
+class Deployment:
+    """The nodes of a run, with their roles and the plan.
+
+    The source is given only `initial_topology`: the network as it is at the start, without the timed events.
+    """
 
     def __init__(self, topology: Topology, channels: int, planner: Planner, all_relays: bool = False) -> None:
         names, conditions = (topology.source, *topology.receivers), topology.conditions
@@ -59,16 +62,18 @@ class Cast:
         if all(name in conditions.joins for name in topology.receivers):
             raise InputError("the testbed needs a receiver that is there from the start")
         self.topology = topology
-        self.opening = _opening(topology)
-        self.plan = make_plan(self.opening, channels, planner, PLANNING_TIME)
+        self.initial_topology = _initial_topology(topology)
+        self.plan = make_plan(self.initial_topology, channels, planner, PLANNING_TIME)
         relays = set(topology.receivers) - topology.no_relay
         # A spare relay costs every node CPU, and is of use only if the network changes.
         if not (all_relays or conditions.changes or conditions.deaths or conditions.joins):
-            relays = _with_couriers(topology, self.plan.relays)
-            self.opening = replace(self.opening, no_relay=frozenset(topology.receivers) - relays)
+            relays = _with_report_relays(topology, self.plan.relays)
+            self.initial_topology = replace(
+                self.initial_topology, no_relay=frozenset(topology.receivers) - relays
+            )
         roles: dict[str, Role] = {topology.source: "source", **dict.fromkeys(relays, "relay")}
         self.nodes = [
-            Node(
+            NodeSpec(
                 name,
                 roles.get(name, "receiver"),
                 label,
@@ -81,14 +86,14 @@ class Cast:
 
     def tables(self) -> dict[str, Topology]:
         """Every topology file that some node reads, by file name."""
-        return {EMULATED: self.topology, PLANNED: self.opening}
+        return {EMULATED: self.topology, PLANNED: self.initial_topology}
 
 
 def arguments(
-    node: Node, tables: PurePath, out: PurePath, paths: Iterable[PurePath], flags: Sequence[str]
+    node: NodeSpec, tables: PurePath, out: PurePath, paths: Iterable[PurePath], flags: Sequence[str]
 ) -> list[str]:
     """What follows `mwncast`. Values are joined to their flags, so that none is taken for a flag itself."""
-    flags = [f"--topology={tables / PLANNED}" if flag == TOLD else flag for flag in flags]
+    flags = [f"--topology={tables / PLANNED}" if flag == TOPOLOGY_PLACEHOLDER else flag for flag in flags]
     common = [node.role, f"--name={node.name}", f"--emulate={tables / EMULATED}", *flags]
     return [*common, "--", *map(str, paths)] if node.role == "source" else [*common, f"--out={out}"]
 
@@ -109,14 +114,15 @@ def folder_name(name: str) -> str:
 
 
 def _labels(names: Sequence[str]) -> list[str]:
-    """A plain name stands for itself. Any other gets its number, after a dash that no plain name has."""
+    """A plain name is its own label. Any other name becomes node-N, which no plain name can equal."""
     plain = re.compile(r"[a-z][a-z0-9]{0,30}")
     return [
-        name if plain.fullmatch(name) and name != CONDUCTOR else f"node-{at}" for at, name in enumerate(names)
+        name if plain.fullmatch(name) and name != RUNNER_SERVICE else f"node-{at}"
+        for at, name in enumerate(names)
     ]
 
 
-def _opening(topology: Topology) -> Topology:
+def _initial_topology(topology: Topology) -> Topology:
     late = topology.conditions.joins.keys()
     return replace(
         topology,
@@ -127,18 +133,21 @@ def _opening(topology: Topology) -> Topology:
     )
 
 
-def _with_couriers(topology: Topology, planned: Iterable[str]) -> set[str]:
-    """A plan looks only at the way down. Add a relay wherever a node's reports would have no fair way up."""
+def _with_report_relays(topology: Topology, planned: Iterable[str]) -> set[str]:
+    """The plan's relays, and one more wherever a node's reports would rarely reach the source.
+
+    A plan considers only the direction in which data flows.
+    """
     source, prp, relays = topology.source, topology.prp, set(planned)
 
-    def way_up(name: str, relay: str) -> float:
+    def uplink_prp(name: str, relay: str) -> float:
         # A node reports only through a relay that it hears.
         return prp(name, relay) * prp(relay, source) if prp(relay, name) and prp(source, relay) else 0.0
 
     allowed = [name for name in topology.receivers if name not in topology.no_relay]
     for name in topology.receivers:
-        present = max([prp(name, source), *(way_up(name, relay) for relay in relays)])
-        best = max(allowed, key=partial(way_up, name), default=None)
-        if present < FAIR_WAY_UP and best and way_up(name, best) > 2 * present:
+        present = max([prp(name, source), *(uplink_prp(name, relay) for relay in relays)])
+        best = max(allowed, key=partial(uplink_prp, name), default=None)
+        if present < MIN_UPLINK_PRP and best and uplink_prp(name, best) > 2 * present:
             relays.add(best)
     return relays

@@ -1,4 +1,4 @@
-"""What a run came to. As JSON, this is both `--json` and report.json."""
+"""The results of a run. As JSON, this is both `--json` and report.json."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +28,7 @@ class NodeOutcome:
     log: str
     """Relative to the report, as `folder` is."""
     log_tail: list[str] = field(default_factory=list)
-    """For a node that crashed."""
+    """The last lines of the log, if the node crashed."""
     sha256: str | None = None
     capacity: float = 0.0
     """Planned from the table."""
@@ -48,7 +48,7 @@ class LinkOutcome:
     sender: str
     receiver: str
     prp: float
-    """In the table."""
+    """The PRP that the table gives."""
     share: float = 0.0
     """Of the slots, those in which the plan has `receiver` listen to `sender`."""
     heard: int = 0
@@ -58,7 +58,7 @@ class LinkOutcome:
 
 @dataclass(kw_only=True)
 class Airtime:
-    """A node that was killed or crashed took its counts with it, and has only its planned share."""
+    """A sender's use of the slots. One that was killed or crashed has only its planned share."""
 
     planned_share: float
     slots: int | None = None
@@ -80,7 +80,7 @@ class Host:
 
 
 @dataclass(kw_only=True)
-class Outcome:
+class RunOutcome:
     ok: bool
     error: str | None
     engine: str

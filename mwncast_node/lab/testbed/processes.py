@@ -12,10 +12,10 @@ from subprocess import DEVNULL, Popen
 from typing import IO
 
 from mwncast_node.lab.testbed import MWNCAST
-from mwncast_node.lab.testbed.engine import Stage
-from mwncast_node.lab.testbed.nodes import Node, arguments
+from mwncast_node.lab.testbed.engine import RunContext
+from mwncast_node.lab.testbed.nodes import NodeSpec, arguments
 
-# Any other MWNCAST_ variable is a flag's, and one meant for a real network would send a node onto it.
+# Other MWNCAST_ variables set flags, and MWNCAST_INTERFACE could put the nodes on a real network.
 INHERITED = ("MWNCAST_BACKEND", "MWNCAST_KERNEL", "MWNCAST_PORTABLE")
 _PR_SET_PDEATHSIG = 1
 
@@ -23,8 +23,8 @@ _PR_SET_PDEATHSIG = 1
 class ProcessEngine:
     name = "process"
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
+    def __init__(self, context: RunContext) -> None:
+        self._context = context
         self._network: list[str] = []
         self._environment = {
             name: value
@@ -39,10 +39,10 @@ class ProcessEngine:
         group = f"239.254.{random.SystemRandom().randrange(256)}.1"
         self._network = [f"--group={group}", f"--port={claim.getsockname()[1]}"]
 
-    def start(self, node: Node, stdout: IO[bytes], stderr: IO[bytes]) -> Popen[bytes]:
-        stage = self._stage
-        flags = [*self._network, *stage.flags(node)]
-        command = arguments(node, stage.tables, stage.copy(node), stage.paths, flags)
+    def start(self, node: NodeSpec, stdout: IO[bytes], stderr: IO[bytes]) -> Popen[bytes]:
+        context = self._context
+        flags = [*self._network, *context.flags(node)]
+        command = arguments(node, context.tables, context.copy(node), context.paths, flags)
         return Popen(
             [*MWNCAST, *command],
             stdin=DEVNULL,
@@ -51,15 +51,15 @@ class ProcessEngine:
             env=self._environment,
             # Ctrl-C is for the supervisor alone, which then stops the nodes in order.
             process_group=0,
-            preexec_fn=_dying_with_parent(),
+            preexec_fn=_die_with_parent(),
         )
 
-    def fetch(self, nodes: Iterable[Node]) -> None:
-        """They wrote there themselves."""
+    def fetch(self, nodes: Iterable[NodeSpec]) -> None:
+        """Nothing to do: local daemons write straight to `RunContext.copy`."""
 
 
-def _dying_with_parent() -> Callable[[], None] | None:
-    """A supervisor that is killed outright cannot clean up, so Linux is asked to."""
+def _die_with_parent() -> Callable[[], None] | None:
+    """Have Linux kill the child if its parent dies, since a killed supervisor cannot clean up."""
     if sys.platform != "linux":
         return None
     prctl, parent = ctypes.CDLL(None).prctl, os.getpid()

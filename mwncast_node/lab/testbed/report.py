@@ -11,11 +11,11 @@ from mwncast_node import __version__
 from mwncast_node.errors import TransferError
 from mwncast_node.lab.testbed import charts
 from mwncast_node.lab.testbed.nodes import REPORT_HTML, REPORT_JSON
-from mwncast_node.lab.testbed.outcome import Outcome
+from mwncast_node.lab.testbed.outcome import RunOutcome
 from mwncast_node.text import printable, si
 
 
-def write_report(outcome: Outcome, folder: Path) -> Path:
+def write_report(outcome: RunOutcome, folder: Path) -> Path:
     try:
         (folder / REPORT_JSON).write_text(json.dumps(asdict(outcome)) + "\n")
         (folder / REPORT_HTML).write_text(render(outcome), encoding="utf-8")
@@ -24,7 +24,7 @@ def write_report(outcome: Outcome, folder: Path) -> Path:
     return folder / REPORT_HTML
 
 
-def render(outcome: Outcome) -> str:
+def render(outcome: RunOutcome) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, ""),
         autoescape=True,
@@ -44,11 +44,11 @@ def render(outcome: Outcome) -> str:
     return environment.get_template("report.html.j2").render(run=outcome, charts=charts, version=__version__)
 
 
-def _short(name: str, room: int = 18) -> str:
+def _short(name: str, max_width: int = 18) -> str:
     """SVG text neither wraps nor clips, so a label is cut here. The whole name shows on hovering."""
     name, used = printable(name), 0
     for at, character in enumerate(name):
         used += 2 if east_asian_width(character) in "WF" or character in "MWmw@%" else 1
-        if used > room:
+        if used > max_width:
             return name[: at - 1] + "…"
     return name

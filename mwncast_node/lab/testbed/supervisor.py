@@ -1,4 +1,4 @@
-"""Starts the nodes, plays the topology's deaths and joins, and sees that every node ends."""
+"""Starts the nodes, applies the topology's deaths and joins, and makes sure that every node ends."""
 
 import os
 import time
@@ -6,109 +6,112 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.engine import Daemon, Engine, Stage
-from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.lab.testbed.engine import DaemonHandle, Engine, RunContext
+from mwncast_node.lab.testbed.monitor import NodeMonitor
 
 TICK = 0.05
-LAUNCH_PATIENCE = 120.0
+LAUNCH_TIMEOUT = 120.0
 """Seconds in which a node must open its sockets."""
 LINGER = 4.0
 """Seconds that nodes get to end by themselves after the source has."""
 GRACE = 5.0
 """Seconds between SIGTERM and SIGKILL."""
 
-OnUpdate = Callable[[Sequence[Watch]], None]
+OnUpdate = Callable[[Sequence[NodeMonitor]], None]
 
 
 class Supervisor:
-    def __init__(self, stage: Stage, engine: Engine, logs: Path, on_update: OnUpdate) -> None:
-        self._stage = stage
+    def __init__(self, context: RunContext, engine: Engine, logs: Path, on_update: OnUpdate) -> None:
+        self._context = context
         self._engine = engine
         self._on_update = on_update
-        self.watches = [
-            Watch(node, logs / f"{node.folder}.log", stage.result(node)) for node in stage.cast.nodes
+        self.monitors = [
+            NodeMonitor(node, logs / f"{node.folder}.log", context.result(node))
+            for node in context.deployment.nodes
         ]
-        self._source, *self._listeners = self.watches
-        self._daemons: dict[Watch, Daemon] = {}
+        self._source, *self._listeners = self.monitors
+        self._daemons: dict[NodeMonitor, DaemonHandle] = {}
 
     def run(self, await_listeners: bool) -> None:
         """`await_listeners` is for a source that hears no reports, and so may end before its nodes do."""
         try:
-            self._gather()
+            self._launch_listeners()
             self._launch(self._source)
             while self._source.running:
-                self._play()
+                self._apply_timed_events()
                 self._tick()
-                self._stage.check()
+                self._context.check()
             if self._source.status == 2 and not self._source.result:
                 raise InputError(self._source.tail[-1].removeprefix("mwncast: "))
             self._linger(LINGER * (3 if await_listeners else 1))
         finally:
             self._end_all()
 
-    def _gather(self) -> None:
+    def _launch_listeners(self) -> None:
         """Launch a few at a time: all at once is no quicker, and would make the time limit meaningless."""
         waiting = self._listeners[::-1]
-        starting: dict[Watch, float] = {}
+        starting: dict[NodeMonitor, float] = {}
         while waiting or starting:
             while waiting and len(starting) < 4 * (os.cpu_count() or 1):
-                starting[watch := waiting.pop()] = time.monotonic()
-                self._launch(watch)
+                starting[monitor := waiting.pop()] = time.monotonic()
+                self._launch(monitor)
             self._tick()
-            self._stage.check()
-            for watch, since in list(starting.items()):
-                if "listening" in watch.times:
-                    del starting[watch]
-                elif not watch.running or time.monotonic() - since > LAUNCH_PATIENCE:
-                    last = f": {watch.tail[-1].removeprefix('mwncast: ')}" if watch.tail else ""
-                    how = "did not start" if watch.running else f"ended at launch with {watch.ending}"
-                    raise TransferError(f"{watch.node.name} {how}{last} (its log is {watch.log})")
+            self._context.check()
+            for monitor, since in list(starting.items()):
+                if "listening" in monitor.times:
+                    del starting[monitor]
+                elif not monitor.running or time.monotonic() - since > LAUNCH_TIMEOUT:
+                    last = f": {monitor.tail[-1].removeprefix('mwncast: ')}" if monitor.tail else ""
+                    how = (
+                        "did not start" if monitor.running else f"ended at launch with {monitor.exit_reason}"
+                    )
+                    raise TransferError(f"{monitor.node.name} {how}{last} (its log is {monitor.log})")
 
-    def _launch(self, watch: Watch) -> None:
-        with open(self._stage.result(watch.node), "wb") as stdout, open(watch.log, "wb") as stderr:
-            self._daemons[watch] = self._engine.start(watch.node, stdout, stderr)
-        watch.launched = True
+    def _launch(self, monitor: NodeMonitor) -> None:
+        with open(self._context.result(monitor.node), "wb") as stdout, open(monitor.log, "wb") as stderr:
+            self._daemons[monitor] = self._engine.start(monitor.node, stdout, stderr)
+        monitor.launched = True
 
-    def _play(self) -> None:
+    def _apply_timed_events(self) -> None:
         if "started" not in self._source.times:
             return
         elapsed = time.time() - self._source.times["started"]
-        for watch in self.watches:
-            joins, dies = watch.node.joins, watch.node.dies
+        for monitor in self.monitors:
+            joins, dies = monitor.node.joins, monitor.node.dies
             if joins is not None and elapsed >= joins:
-                watch.in_range = True
-            if dies is not None and elapsed >= dies and watch.running and not watch.killed:
-                watch.killed = True
-                self._daemons[watch].kill()
+                monitor.in_range = True
+            if dies is not None and elapsed >= dies and monitor.running and not monitor.killed:
+                monitor.killed = True
+                self._daemons[monitor].kill()
 
     def _linger(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while any(watch.running for watch in self.watches) and time.monotonic() < deadline:
+        while any(monitor.running for monitor in self.monitors) and time.monotonic() < deadline:
             self._tick()
-            self._stage.check()
+            self._context.check()
 
     def _end_all(self) -> None:
         for gently in (True, False):
-            for watch, daemon in self._daemons.items():
-                if watch.running:
-                    watch.stopped = True
+            for monitor, daemon in self._daemons.items():
+                if monitor.running:
+                    monitor.stopped = True
                     (daemon.terminate if gently else daemon.kill)()
             deadline = time.monotonic() + GRACE
-            while any(watch.running for watch in self.watches) and time.monotonic() < deadline:
+            while any(monitor.running for monitor in self.monitors) and time.monotonic() < deadline:
                 time.sleep(TICK / 5)
-                self._look()
-        self._on_update(self.watches)
+                self._poll()
+        self._on_update(self.monitors)
 
     def _tick(self) -> None:
         time.sleep(TICK)
-        self._look()
-        self._on_update(self.watches)
+        self._poll()
+        self._on_update(self.monitors)
 
-    def _look(self) -> None:
-        for watch, daemon in self._daemons.items():
-            if not watch.running:
+    def _poll(self) -> None:
+        for monitor, daemon in self._daemons.items():
+            if not monitor.running:
                 continue
             if (status := daemon.poll()) is None:
-                watch.read_log()
+                monitor.read_log()
             else:
-                watch.end(status)
+                monitor.end(status)

@@ -10,42 +10,42 @@ from pathlib import Path
 from typing import Any
 
 from mwncast_node.lab.testbed.copies import Original
-from mwncast_node.lab.testbed.nodes import LOGS, Cast, Node
-from mwncast_node.lab.testbed.outcome import Airtime, Delay, Host, LinkOutcome, NodeOutcome, Outcome
-from mwncast_node.lab.testbed.watch import Watch
+from mwncast_node.lab.testbed.monitor import NodeMonitor
+from mwncast_node.lab.testbed.nodes import LOGS, Deployment, NodeSpec
+from mwncast_node.lab.testbed.outcome import Airtime, Delay, Host, LinkOutcome, NodeOutcome, RunOutcome
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.text import listing, si
 
-KEEPING_UP = 0.85
+MIN_RATE_SHARE = 0.85
 """The share of `--rate` that a source reaches on a host that is fast enough."""
 ENOUGH_SLOTS = 1000
 """A shorter run is mostly its start, and says little about the host."""
 
 
-def judge(
-    cast: Cast,
+def evaluate_run(
+    deployment: Deployment,
     options: SendOptions,
     original: Original,
-    watches: Sequence[Watch],
-    copy_of: Callable[[Node], Path],
+    monitors: Sequence[NodeMonitor],
+    copy_of: Callable[[NodeSpec], Path],
     *,
     engine: str,
     seed: int,
     measured: bool,
-) -> Outcome:
-    source, *listeners = watches
-    sent, topology, plan = source.result, cast.topology, cast.plan
+) -> RunOutcome:
+    source, *listeners = monitors
+    sent, topology, plan = source.result, deployment.topology, deployment.plan
     nodes = {w.node.name: _listener(w, sent, plan, original, copy_of(w.node)) for w in listeners}
     sender = _node(source, ok=bool(sent.get("ok")))
     sender.sha256 = original.digest
     host = _host(options, sent, nodes)
-    # What befell a node says more than the source's view of it, which is only that it went silent.
+    # A node's own error says more than the source's, which knows only that the node went silent.
     faults = [f"{name} {node.error}" for name, node in nodes.items() if not node.ok]
     if not sender.ok and not (faults and sent):
         faults.insert(0, f"{topology.source} {sender.error}")
     faults += [f"{name} {node.error}" for name, node in nodes.items() if node.ok and node.state == "crashed"]
-    return Outcome(
+    return RunOutcome(
         ok=not faults,
         error=listing(faults, 4, "; ") or None,
         engine=engine,
@@ -70,29 +70,29 @@ def judge(
         source=sender,
         nodes=nodes,
         links=_links(topology, plan, listeners),
-        airtime=_airtime(plan, watches),
+        airtime=_airtime(plan, monitors),
     )
 
 
-def _node(watch: Watch, ok: bool) -> NodeOutcome:
-    node, result = watch.node, watch.result
+def _node(monitor: NodeMonitor, ok: bool) -> NodeOutcome:
+    node, result = monitor.node, monitor.result
     error = None
-    if watch.state == "absent":
+    if monitor.state == "absent":
         error = f"was to join at {node.joins:g} s, after the transfer had ended"
-    elif watch.killed:
+    elif monitor.killed:
         error = f"was killed at {node.dies:g} s, as the topology asks"
-    elif watch.crashed:
-        error = f"crashed with {watch.ending}"
+    elif monitor.crashed:
+        error = f"crashed with {monitor.exit_reason}"
     elif not result.get("ok"):
         error = f"failed: {result.get('error') or 'it had to be killed'}"
     return NodeOutcome(
         ok=ok,
-        state=watch.state,
+        state=monitor.state,
         role=node.role,
         error=error,
         folder=node.folder,
-        log=f"{LOGS}/{watch.log.name}",
-        log_tail=list(watch.tail) if watch.crashed else [],
+        log=f"{LOGS}/{monitor.log.name}",
+        log_tail=list(monitor.tail) if monitor.crashed else [],
         seconds=result.get("seconds", 0.0),
         lost=result.get("lost", 0),
         overruns=result.get("overruns", 0),
@@ -100,15 +100,17 @@ def _node(watch: Watch, ok: bool) -> NodeOutcome:
     )
 
 
-def _listener(watch: Watch, sent: dict[str, Any], plan: Plan, original: Original, copy: Path) -> NodeOutcome:
-    name, result = watch.node.name, watch.result
+def _listener(
+    monitor: NodeMonitor, sent: dict[str, Any], plan: Plan, original: Original, copy: Path
+) -> NodeOutcome:
+    name, result = monitor.node.name, monitor.result
     digest, fault = original.inspect(copy)
     # A node that was killed after it had finished still has its copy.
-    node = _node(watch, ok=fault is None)
+    node = _node(monitor, ok=fault is None)
     node.sha256, node.capacity = digest, plan.capacities.get(name, 0.0)
     if fault and node.state == "done":
         node.state, node.error = "failed", f"took itself to be done, but its copy {fault}"
-    elif fault and node.state == "failed" and watch.stopped:
+    elif fault and node.state == "failed" and monitor.stopped:
         node.error = "was still waiting when the source ended"
         if name in plan.unreachable:
             node.error = "cannot be reached by the source or through one relay"
@@ -129,7 +131,7 @@ def _delay(counts: list[tuple[int, int]]) -> Delay | None:
     return Delay(mean=mean, median=median, p99=p99, max=counts[-1][0], counts=counts)
 
 
-def _links(topology: Topology, plan: Plan, listeners: Sequence[Watch]) -> list[LinkOutcome]:
+def _links(topology: Topology, plan: Plan, listeners: Sequence[NodeMonitor]) -> list[LinkOutcome]:
     """The links that the plan uses, and any others on which a node counted frames."""
     shares: defaultdict[tuple[str, str], float] = defaultdict(float)
     for chosen in plan.sets:
@@ -137,9 +139,9 @@ def _links(topology: Topology, plan: Plan, listeners: Sequence[Watch]) -> list[L
             shares[chosen.listens.get(name, topology.source), name] += chosen.share
     counts = {
         # Where a socket overflowed, the host's drops cannot all be told from the link's.
-        (sender, watch.node.name): (count | {"prp": None}) if watch.result.get("overruns") else count
-        for watch in listeners
-        for sender, count in watch.result.get("links", {}).items()
+        (sender, monitor.node.name): (count | {"prp": None}) if monitor.result.get("overruns") else count
+        for monitor in listeners
+        for sender, count in monitor.result.get("links", {}).items()
     }
     names = (topology.source, *topology.receivers)
     return [
@@ -156,21 +158,21 @@ def _links(topology: Topology, plan: Plan, listeners: Sequence[Watch]) -> list[L
     ]
 
 
-def _airtime(plan: Plan, watches: Sequence[Watch]) -> dict[str, Airtime]:
-    total = watches[0].result.get("slots", 0)
+def _airtime(plan: Plan, monitors: Sequence[NodeMonitor]) -> dict[str, Airtime]:
+    total = monitors[0].result.get("slots", 0)
     airtime = {}
-    for watch in watches:
-        name, source = watch.node.name, watch.node.role == "source"
-        slots = total if source else watch.result.get("relayed", 0)
+    for monitor in monitors:
+        name, source = monitor.node.name, monitor.node.role == "source"
+        slots = total if source else monitor.result.get("relayed", 0)
         planned = 1.0 if source else sum(chosen.share for chosen in plan.sets if name in chosen.relays)
-        if planned and not watch.result:
+        if planned and not monitor.result:
             airtime[name] = Airtime(planned_share=planned)
         elif slots or planned:
             airtime[name] = Airtime(
                 slots=slots,
                 share=slots / total if total else 0.0,
                 planned_share=planned,
-                bytes=watch.result.get("sent_bytes", 0),
+                bytes=monitor.result.get("sent_bytes", 0),
             )
     return airtime
 
@@ -182,7 +184,7 @@ def _host(options: SendOptions, sent: dict[str, Any], nodes: dict[str, NodeOutco
     if not options.rate:
         return host
     signs = []
-    if sent.get("slots", 0) >= ENOUGH_SLOTS and 0 < reached < KEEPING_UP * options.rate:
+    if sent.get("slots", 0) >= ENOUGH_SLOTS and 0 < reached < MIN_RATE_SHARE * options.rate:
         signs.append(f"the source reached {si(reached, 'bit/s')}")
     if overruns:
         signs.append(f"sockets overflowed at {listing((n for n, node in nodes.items() if node.overruns), 4)}")

@@ -1,1 +1,1 @@
-"""The forms that a topology file takes. `planning.files` is the way in."""
+"""Parsers and writers for topology files. Other packages use them through `planning.files`."""

@@ -6,7 +6,7 @@ import unicodedata
 from decimal import Decimal
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.encoding import as_western, has_stray_bytes, looks_western
+from mwncast_node.planning.formats.encoding import as_cp1252, has_invalid_utf8, looks_like_cp1252
 from mwncast_node.planning.model import MAX_LINKS, MAX_NODES
 from mwncast_node.text import MAX_NODE_NAME_BYTES, listing, printable
 
@@ -16,8 +16,8 @@ _NUMBER = re.compile(r"(%?) ?([+-]?(?:\d{1,30}(?:[.,]\d{0,400})?|[.,]\d{1,400})(
 _PADDING = " \t\r\n\x00\xa0\u2007\u200b\u202f\u3000\ufeff"
 
 
-class Fault(Exception):
-    """Something wrong with one value. Whoever knows the file and line turns it into an InputError."""
+class FieldError(Exception):
+    """A bad value. The caller that knows the file and line turns it into an InputError with `at`."""
 
     def at(self, file: str, line: int) -> InputError:
         return InputError(f"{file}, line {line}: {self}")
@@ -28,15 +28,15 @@ def quoted(value: object) -> str:
     return '"' + printable(text if len(text) <= 60 else text[:57] + "...") + '"'
 
 
-def tidy(name: str) -> str:
-    """A name without the padding and the decomposed accents that editors bring in unseen."""
+def normalize_name(name: str) -> str:
+    """A name without invisible padding, and with its accents composed (NFC)."""
     return unicodedata.normalize("NFC", name.strip(_PADDING))
 
 
 def number_in(cell: str) -> tuple[Decimal, bool] | None:
     """The number that a cell holds, and whether it has a percent sign."""
-    if has_stray_bytes(cell):
-        cell = as_western(cell)
+    if has_invalid_utf8(cell):
+        cell = as_cp1252(cell)
     found = _NUMBER.fullmatch(unicodedata.normalize("NFKC", cell.strip(_PADDING)[:500]).replace("−", "-"))
     return (Decimal(found[2].replace(",", ".")), bool(found[1] or found[3])) if found else None
 
@@ -44,42 +44,42 @@ def number_in(cell: str) -> tuple[Decimal, bool] | None:
 def parse_prp(cell: str, percent: bool = False, loss: bool = False) -> float:
     """`percent` and `loss` are what the column's header says. Decimals make 70% exactly 0.7."""
     what = "loss" if loss else "PRP"
-    if not tidy(cell):
-        raise Fault(f"the {what} is missing")
+    if not normalize_name(cell):
+        raise FieldError(f"the {what} is missing")
     if (found := number_in(cell)) is None:
-        raise Fault(f"the {what} {quoted(cell)} is not a number from 0 to 1 or a percentage")
+        raise FieldError(f"the {what} {quoted(cell)} is not a number from 0 to 1 or a percentage")
     value = found[0].scaleb(-2) if percent or found[1] else found[0]
     if not 0 <= value <= 1:
         if percent or found[1]:
-            raise Fault(f"the {what} {quoted(cell)} is out of range: it must be from 0% to 100%")
+            raise FieldError(f"the {what} {quoted(cell)} is out of range: it must be from 0% to 100%")
         hint = "; if it is a percentage, put % after it or in the header" if 1 < value <= 100 else ""
-        raise Fault(f"the {what} {quoted(cell)} is out of range: it must be from 0 to 1{hint}")
+        raise FieldError(f"the {what} {quoted(cell)} is out of range: it must be from 0 to 1{hint}")
     return abs(float(1 - value if loss else value))
 
 
-class Collector:
+class LinkCollector:
     def __init__(self) -> None:
         self.nodes: dict[str, None] = {}
         """In the order in which they were first named."""
         self.listed: dict[tuple[str, str], float] = {}
         self.first_sender: str | None = None
-        self.doubts: list[str] = []
-        """What was guessed, to be told once the whole file has been read."""
+        self.warnings: list[str] = []
+        """Guesses that were made, to be logged once the whole file has been read."""
         self._spellings: dict[str, str] = {}
         self._skeletons: dict[str, str] = {}
-        self._western: list[str] = []
+        self._cp1252_names: list[str] = []
         self._alike: list[str] = []
 
     def declare(self, name: str) -> None:
         """Add a node under exactly this name."""
-        if has_stray_bytes(name):
+        if has_invalid_utf8(name):
             name = self.node(name)
         if not name or "\0" in name:
-            raise Fault(f"the name {quoted(name)} holds a NUL" if name else "a node's name is missing")
+            raise FieldError(f"the name {quoted(name)} holds a NUL" if name else "a node's name is missing")
         if len(name.encode(errors="replace")) > MAX_NODE_NAME_BYTES:
-            raise Fault(f"the name {quoted(name)} is over the limit of {MAX_NODE_NAME_BYTES} bytes")
+            raise FieldError(f"the name {quoted(name)} is over the limit of {MAX_NODE_NAME_BYTES} bytes")
         if name not in self.nodes and len(self.nodes) == MAX_NODES:
-            raise Fault(f"there are more nodes than the limit of {MAX_NODES:,}")
+            raise FieldError(f"there are more nodes than the limit of {MAX_NODES:,}")
         self.nodes[name] = None
         self._spellings[name] = name
 
@@ -97,7 +97,9 @@ class Collector:
 
     def find(self, cell: str) -> str | None:
         """The node that a cell names, if there is one."""
-        name = self._spellings.get(cell) or tidy(as_western(cell) if has_stray_bytes(cell) else cell)
+        name = self._spellings.get(cell) or normalize_name(
+            as_cp1252(cell) if has_invalid_utf8(cell) else cell
+        )
         return name if name in self.nodes else None
 
     def link(self, sender: str, receiver: str, prp: float) -> None:
@@ -107,27 +109,31 @@ class Collector:
             return
         if (before := self.listed.setdefault((sender, receiver), prp)) != prp:
             ends = f"{quoted(sender)} to {quoted(receiver)}"
-            raise Fault(f"the link from {ends} is given twice, with PRP {before} and now {prp}")
+            raise FieldError(f"the link from {ends} is given twice, with PRP {before} and now {prp}")
         if len(self.listed) > MAX_LINKS:
-            raise Fault(f"there are more links than the limit of {MAX_LINKS:,}")
+            raise FieldError(f"there are more links than the limit of {MAX_LINKS:,}")
 
     def warn(self, file: str) -> None:
-        doubts = list(self.doubts)
-        if self._western:
-            doubts.append(f"not UTF-8, so names were read as Windows-1252: {listing(self._western, 3)}")
+        warnings = list(self.warnings)
+        if self._cp1252_names:
+            warnings.append(
+                f"not UTF-8, so names were read as Windows-1252: {listing(self._cp1252_names, 3)}"
+            )
         if self._alike:
-            doubts.append(f"names that look alike count as different nodes: {listing(self._alike, 3, '; ')}")
-        for doubt in doubts:
-            log.warning("%s: %s", printable(file), doubt)
+            warnings.append(
+                f"names that look alike count as different nodes: {listing(self._alike, 3, '; ')}"
+            )
+        for warning in warnings:
+            log.warning("%s: %s", printable(file), warning)
 
     def _spelled(self, cell: str) -> str:
-        if not has_stray_bytes(cell):
-            return tidy(cell)
-        name = tidy(as_western(cell))
-        if not looks_western(name) and not name.isascii():
-            raise Fault(
+        if not has_invalid_utf8(cell):
+            return normalize_name(cell)
+        name = normalize_name(as_cp1252(cell))
+        if not looks_like_cp1252(name) and not name.isascii():
+            raise FieldError(
                 "a name is not UTF-8, and its code page cannot be told: save the file as UTF-8, "
                 'or name the encoding in its first line, such as "# encoding: cp1251"'
             )
-        self._western.append(name)
+        self._cp1252_names.append(name)
         return name

@@ -24,7 +24,7 @@ _NOT_TEXT = {
     b"\x1f\x8b": "compressed; unpack it first",
 }
 _DECLARED = re.compile(rb'"?#[ \t]*(?:en)?coding[ \t]*[:=][ \t]*([\w.-]{1,40})', re.IGNORECASE)
-_STRAY = re.compile("[\udc80-\udcff]")
+_INVALID_UTF8 = re.compile("[\udc80-\udcff]")
 _WESTERN_LETTERS = "À-ÖØ-öø-ÿŒœŠšŽž"
 _NOT_WESTERN = re.compile(
     f"[^ -~\xa0°ºª’–—{_WESTERN_LETTERS}]|[{_WESTERN_LETTERS}]{{3}}|[a-z][À-ÞŒŠŽ]|^[^A-Za-z]*$"
@@ -91,15 +91,15 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def has_stray_bytes(text: str) -> bool:
-    return _STRAY.search(text) is not None
+def has_invalid_utf8(text: str) -> bool:
+    return _INVALID_UTF8.search(text) is not None
 
 
-def as_western(text: str) -> str:
+def as_cp1252(text: str) -> str:
     """Read a cell that was not UTF-8 as Windows-1252."""
     return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
-def looks_western(text: str) -> bool:
+def looks_like_cp1252(text: str) -> bool:
     """Other scripts read as Windows-1252 come out as runs of accented letters and signs."""
     return _NOT_WESTERN.search(text) is None

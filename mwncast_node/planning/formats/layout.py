@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import Fault, number_in, quoted, tidy
+from mwncast_node.planning.formats.collector import FieldError, normalize_name, number_in, quoted
 
 HEADER_WITHIN = 100
 """Rows. Anything above the header is a title."""
@@ -22,7 +22,7 @@ NO_LINK = frozenset(("", "-", "--", "–", "—"))
 
 _END = "(?:node|host)?(?:{})(?:node|host)?(?:name|id)?"
 _RATE = "(?:mean|avg|average|link|packet|frame)*(?:{})(?:probability|prob|ratio|rate)?(?:mean|avg)?"
-# For each column, its names from the surest down. A table may well have both `pdr` and `weight`.
+# For each column, patterns for its header, most specific first: a table may have both `pdr` and `weight`.
 _NAMES = {
     "from": ["from", _END.format("from|source|src|sender|tx|transmitter|origin") + "|node[1a]"],
     "to": ["to", _END.format("to|target|dst|dest|destination|receiver|rx|neighbou?r") + "|node[2b]"],
@@ -36,7 +36,7 @@ _NAMES = {
 _LOSS = _NAMES["prp"][2]
 _CORNER = "|(?:from|senders?|source|src|tx)?(?:to|receivers?|target|dst|rx)?|nodes?|names?|id|prp|pdr"
 _FRACTION = re.compile(r"0[.,]\d+|[\d.,]{1,20} ?%")
-"""Nobody's name, so a row that has this where a name belongs is no header."""
+"""A cell like this is a PRP and not a name, so a row that has one where a name belongs is not a header."""
 _PERCENT = re.compile("[%％]|percent|pct", re.IGNORECASE)
 
 Row = list[str]
@@ -77,7 +77,7 @@ def word(cell: str) -> str:
 
 def is_blank(row: Row) -> bool:
     """Empty, or what Markdown puts around a table and under its header."""
-    text = tidy("".join(row))
+    text = normalize_name("".join(row))
     return not text or re.fullmatch(r"```\w*|[-=:+| ]{3,}", text) is not None
 
 
@@ -87,7 +87,7 @@ def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, Row]]:
     def lines() -> Iterator[str]:
         for line in io.StringIO(text, newline=""):
             if len(line) > MAX_LINE:
-                raise csv.Error(f"the line is over the limit of {MAX_LINE:,} characters")
+                raise FieldError(f"the line is over the limit of {MAX_LINE:,} characters").at(file, start)
             yield line
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
@@ -96,9 +96,9 @@ def rows_of(text: str, delimiter: str, file: str) -> Iterator[tuple[int, Row]]:
         for row in reader:
             yield start, row
             start = reader.line_num + 1
-    except csv.Error as error:
-        cause = "a cell is far too long; is a quote left open?" if "field" in str(error) else error
-        raise Fault(cause).at(file, start) from None
+    except csv.Error:
+        # The reader is not strict, so its only error is a cell over its size limit.
+        raise FieldError("a cell is far too long; is a quote left open?").at(file, start) from None
 
 
 def find_layout(text: str, file: str) -> Layout:
@@ -112,7 +112,7 @@ def find_layout(text: str, file: str) -> Layout:
                 try:
                     if layout := recognise(Layout(delimiter, line, row), below):
                         return layout
-                except Fault as fault:
+                except FieldError as fault:
                     raise fault.at(file, line) from None
     raise InputError(
         f"{file}: found no table of links; it needs the header from,to,prp, "
@@ -122,7 +122,7 @@ def find_layout(text: str, file: str) -> Layout:
 
 def _head(text: str, delimiter: str) -> list[tuple[int, Row]]:
     rows = []
-    # With the wrong delimiter anything can go wrong. With the right one the error comes again later.
+    # Errors are expected with a wrong delimiter. With the right one, the real read raises them again.
     with suppress(InputError):
         for line, row in islice(rows_of(text, delimiter, ""), HEADER_WITHIN):
             while row and not row[-1].strip():
@@ -151,7 +151,9 @@ def _named_list(start: Layout, below: list[Row]) -> Layout | None:
     for role, columns in found.items():
         if len(columns) > 1:
             both = " and ".join(quoted(start.header[at]) for at in columns[:2])
-            raise Fault(f"the columns {both} could each be the {role} column; call just one of them {role}")
+            raise FieldError(
+                f"the columns {both} could each be the {role} column; call just one of them {role}"
+            )
     return replace(start, columns=(found["from"][0], found["to"][0], found["prp"][0]))
 
 
@@ -176,12 +178,14 @@ def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
     worded = len(cells) == 3 and all(cells) and number_in(cells[2]) is None
     if in_place and worded and rows and _is_link(rows[0]) and links_follow:
         # If it shares a name with the rows below, it is a link with a bad PRP and no header.
-        if not found and {*map(tidy, cells[:2])} & {tidy(cell) for row in rows for cell in row[:2]}:
+        if not found and {*map(normalize_name, cells[:2])} & {
+            normalize_name(cell) for row in rows for cell in row[:2]
+        }:
             return Layout(start.delimiter, start.line - 1, [], columns)
         return replace(start, columns=columns, guessed=True)
     if len(found) == 2 and start.delimiter != " ":
         (missing,) = _NAMES.keys() - found.keys()
-        raise Fault(f"the header has no {missing} column; an edge list needs from, to and prp")
+        raise FieldError(f"the header has no {missing} column; an edge list needs from, to and prp")
     return None
 
 
@@ -194,12 +198,12 @@ def _is_link(row: Row) -> bool:
 def _is_matrix(header: Row, rows: list[Row]) -> bool:
     if len(header) < 2 or not rows or not rows[0][0] or len(rows[0]) > len(header):
         return False
-    receivers = [tidy(cell).casefold() for cell in header[1:]]
+    receivers = [normalize_name(cell).casefold() for cell in header[1:]]
     cells = [
         cell
         for row in rows
         for receiver, cell in zip(receivers[:50], row[1:], strict=False)
-        if receiver != tidy(row[0]).casefold() and cell.strip() not in NO_LINK
+        if receiver != normalize_name(row[0]).casefold() and cell.strip() not in NO_LINK
     ]
     if 2 * sum(number_in(cell) is not None for cell in cells) <= len(cells):
         return False
@@ -208,6 +212,6 @@ def _is_matrix(header: Row, rows: list[Row]) -> bool:
     if re.fullmatch(_CORNER, word(header[0])) and len(_candidates(header)) < 2:
         return True
     # Numbered nodes make the rows of an edge list look like this too, but there a sender comes again.
-    senders = [tidy(row[0]) for row in rows]
+    senders = [normalize_name(row[0]) for row in rows]
     shared = not set(receivers).isdisjoint(name.casefold() for name in senders)
     return len(set(senders)) == len(senders) and shared and not _is_link(header)

@@ -6,7 +6,14 @@ from collections.abc import Iterator
 from itertools import islice
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import Collector, Fault, number_in, parse_prp, quoted, tidy
+from mwncast_node.planning.formats.collector import (
+    FieldError,
+    LinkCollector,
+    normalize_name,
+    number_in,
+    parse_prp,
+    quoted,
+)
 from mwncast_node.planning.formats.layout import (
     NO_LINK,
     Layout,
@@ -20,14 +27,14 @@ from mwncast_node.planning.formats.layout import (
 from mwncast_node.planning.model import MAX_LINKS, MAX_NODES
 
 MAX_LINES = MAX_LINKS + 100_000
-REMEMBERED = 100_000
-"""Spellings of numbers. A large table repeats a few of them many times."""
+MAX_CACHED_PRPS = 100_000
+"""How many parsed cells are cached. A large table repeats a few values many times."""
 
 _NOTES = re.compile("(?:note|comment|remark|description)s?")
 _UNIT = re.compile(r"[-%]?|[(\[]\D*[)\]]")
 
 
-def read_table(text: str, file: str, into: Collector) -> None:
+def read_table(text: str, file: str, into: LinkCollector) -> None:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise InputError(f"{file} has more lines than the limit of {MAX_LINKS:,} links allows")
     layout = find_layout(text, file)
@@ -39,27 +46,30 @@ def read_table(text: str, file: str, into: Collector) -> None:
         else:
             table.read_matrix(rows, _senders(text, layout, file))
         table.check()
-    except Fault as fault:
+    except FieldError as fault:
         raise fault.at(file, table.line) from None
 
 
 def _senders(text: str, layout: Layout, file: str) -> set[str]:
     """The names down the side of a matrix, or enough of them to be past the limit."""
     rows = (row for line, row in rows_of(text, layout.delimiter, file) if line > layout.line)
-    names = (name for row in rows if layout.left < len(row) and (name := tidy(row[layout.left])))
+    names = (name for row in rows if layout.left < len(row) and (name := normalize_name(row[layout.left])))
     return set(islice(names, 2 * MAX_NODES))
 
 
 def _spelled_as(senders: set[str], header: Row) -> Row:
-    """A header in another case than the side names the same nodes, unless case tells two of them apart."""
-    receivers = {tidy(cell) for cell in header}
+    """The header, with names that differ from a sender's only in case spelled as that sender's.
+
+    Names are left alone if case distinguishes two nodes.
+    """
+    receivers = {normalize_name(cell) for cell in header}
     uses = Counter(name.casefold() for name in senders | receivers)
     side = {name.casefold(): name for name in senders - receivers if uses[name.casefold()] == 2}
-    return [side.get(tidy(cell).casefold(), cell) for cell in header]
+    return [side.get(normalize_name(cell).casefold(), cell) for cell in header]
 
 
 class _Table:
-    def __init__(self, layout: Layout, into: Collector) -> None:
+    def __init__(self, layout: Layout, into: LinkCollector) -> None:
         self._layout, self._into = layout, into
         self.line = max(layout.line, 1)
         """The line being read."""
@@ -67,7 +77,7 @@ class _Table:
         self._prps: dict[str, float] = {}
         self._above: list[tuple[int, Row]] = []
         self._largest_bare = 0.0
-        """Of the numbers that have no percent sign of their own."""
+        """The largest number that has no percent sign of its own."""
 
     def data(self, rows: Iterator[tuple[int, Row]]) -> Iterator[Row]:
         for line, row in rows:
@@ -107,7 +117,8 @@ class _Table:
         header = _spelled_as(senders, self._layout.header[left + 1 :])
         notes = {at for at, cell in enumerate(header) if _NOTES.fullmatch(word(cell))}
         receivers = [
-            into.node(cell) if tidy(cell) and at not in notes else None for at, cell in enumerate(header)
+            into.node(cell) if normalize_name(cell) and at not in notes else None
+            for at, cell in enumerate(header)
         ]
         for row in rows:
             if is_blank(row) or (row[0].startswith("#") and not into.find(row[0])):
@@ -119,37 +130,39 @@ class _Table:
                     continue
                 receiver = receivers[column] if column < len(receivers) else None
                 if receiver is None:
-                    raise Fault(f"{quoted(cell)} is in column {left + column + 2}, which names no receiver")
+                    raise FieldError(
+                        f"{quoted(cell)} is in column {left + column + 2}, which names no receiver"
+                    )
                 if receiver != sender:
                     try:
                         prp = self._prps[cell] if cell in self._prps else self._prp(cell)
-                    except Fault as fault:
-                        raise Fault(f"under {quoted(receiver)}, {fault}") from None
+                    except FieldError as fault:
+                        raise FieldError(f"under {quoted(receiver)}, {fault}") from None
                     into.link(sender, receiver, prp)
 
     def check(self) -> None:
-        """What shows only once every row has been read."""
+        """Check what can be known only once every row has been read."""
         layout = self._layout
         self.line = max(layout.line, 1)
         if self._percent and 0 < self._largest_bare <= 1:
-            raise Fault(
+            raise FieldError(
                 "the header says percent, but no value is above 1; "
                 "remove the % from the header, or put it after each value"
             )
         if layout.guessed:
             names = ", ".join(quoted(cell) for cell in layout.header[-3:])
-            self._into.doubts.append(f"the columns {names} were taken as from, to and prp")
+            self._into.warnings.append(f"the columns {names} were taken as from, to and prp")
         for line, row in self._above if not layout.header else ():
             numbers = sum(number_in(cell) is not None for cell in row[:10])
             if numbers > 1 or (len(row) > 1 and row[1] and self._into.find(row[0])):
                 self.line = line
-                raise Fault("this row is neither a header nor a link of the form from,to,prp")
+                raise FieldError("this row is neither a header nor a link of the form from,to,prp")
 
     def _prp(self, cell: str) -> float:
         prp = parse_prp(cell, self._percent, self._loss)
         if self._percent and (found := number_in(cell)) and not found[1]:
             self._largest_bare = max(self._largest_bare, float(found[0]))
-        if len(self._prps) < REMEMBERED:
+        if len(self._prps) < MAX_CACHED_PRPS:
             self._prps[cell] = prp
         return prp
 
@@ -166,13 +179,13 @@ class _Table:
             self._percent |= says_percent(row[value])
             return True
         if "\n" in row[sender] + row[receiver] and not row[value]:
-            raise Fault("a quote is left open")
+            raise FieldError("a quote is left open")
         return False
 
     def _check_overflow(self, value: str, extra: str) -> None:
-        """A whole number and then one more than the header has room for: a comma has split a cell."""
+        """Refuse a whole number followed by an extra numeric cell: a decimal comma has split the value."""
         if self._layout.delimiter == "," and value.strip().isdigit() and number_in(extra):
-            raise Fault(
+            raise FieldError(
                 "the row has more cells than the header; "
                 "put quotes around a name or a number that holds a comma, or write 0.7 for 0,7"
             )

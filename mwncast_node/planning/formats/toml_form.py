@@ -1,4 +1,4 @@
-"""The TOML form: links, and what a table cannot say."""
+"""Topologies in TOML: the links, and the settings and timed events that a table cannot hold."""
 
 import re
 import tomllib
@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import Collector, Fault, parse_prp, quoted
+from mwncast_node.planning.formats.collector import FieldError, LinkCollector, parse_prp, quoted
 from mwncast_node.planning.formats.encoding import check_size, decode, read_file
 from mwncast_node.planning.formats.tables import read_table
-from mwncast_node.planning.formats.toml_lines import Place, has_deep_key, line_of
+from mwncast_node.planning.formats.toml_lines import KeyPath, has_deep_key, line_of
 from mwncast_node.planning.model import MAX_CHANNELS, Conditions, LinkChange
 from mwncast_node.units import parse_duration
 
@@ -27,11 +27,11 @@ _LINK = ("from", "to", "prp")
 class TomlForm:
     """Reads the whole text when made. The nodes and links go `into` the collector."""
 
-    def __init__(self, text: str, file: str, into: Collector) -> None:
+    def __init__(self, text: str, file: str, into: LinkCollector) -> None:
         check_size(len(text), MAX_TOML_BYTES, file)
         self._text = re.sub(r"\r\n?", "\n", text)
         self._file, self._into = file, into
-        self._place: Place = ()
+        self._key_path: KeyPath = ()
         """What is being read, for the line in a message."""
         self._top = self._parse()
         try:
@@ -43,8 +43,8 @@ class TomlForm:
             self.channels = self._channels()
             self.no_relay = frozenset(map(self._node, self._items("no_relay", '["r1", "r2"]')))
             self.conditions = self._conditions()
-        except Fault as fault:
-            raise fault.at(file, line_of(self._text, self._place)) from None
+        except FieldError as fault:
+            raise fault.at(file, line_of(self._text, self._key_path)) from None
 
     def _parse(self) -> dict[str, Any]:
         if has_deep_key(self._text):
@@ -60,29 +60,29 @@ class TomlForm:
             line = int(found[2]) if found else self._text.rstrip().count("\n") + 1
             cause = (found[1] if found else str(error))[:100]
             shown = self._text.split("\n", line)[line - 1].strip()
-            raise Fault(f"not valid TOML: {cause}, in {quoted(shown)}").at(self._file, line) from None
+            raise FieldError(f"not valid TOML: {cause}, in {quoted(shown)}").at(self._file, line) from None
 
-    def _get(self, *place: str | int) -> Any:
-        self._place = place
+    def _get(self, *key_path: str | int) -> Any:
+        self._key_path = key_path
         value: Any = self._top
-        for step in place:
+        for step in key_path:
             value = value[step]
         return value
 
     def _items(self, key: str, example: str) -> Iterator[Any]:
         if key in self._top:
             if not isinstance(self._get(key), list):
-                raise Fault(f"{key} must be a list, such as {example}")
+                raise FieldError(f"{key} must be a list, such as {example}")
             for at in range(len(self._top[key])):
                 yield self._get(key, at)
 
-    def _check_keys(self, table: dict[str, Any], place: Place, known: Sequence[str]) -> None:
+    def _check_keys(self, table: dict[str, Any], key_path: KeyPath, known: Sequence[str]) -> None:
         for key in table:
             if key not in known:
-                self._place = (*place, key)
-                if place and key in _KEYS:
-                    raise Fault(f"{key} must come above the first [[{place[0]}]]")
-                raise Fault(f"unknown key {quoted(key)}; the keys here are {', '.join(known)}")
+                self._key_path = (*key_path, key)
+                if key_path and key in _KEYS:
+                    raise FieldError(f"{key} must come above the first [[{key_path[0]}]]")
+                raise FieldError(f"unknown key {quoted(key)}; the keys here are {', '.join(known)}")
 
     def _read_links(self) -> None:
         if "links" not in self._top:
@@ -92,24 +92,24 @@ class TomlForm:
             try:
                 text = decode(read_file(path), str(path))
             except InputError as error:
-                raise Fault(error) from None
+                raise FieldError(error) from None
             read_table(text, str(path), self._into)
             return
         for link in self._items("links", '[["s", "r1", 0.7]], or the name of a table file'):
-            place, steps = self._place, _LINK if isinstance(link, dict) else (0, 1, 2)
+            key_path, steps = self._key_path, _LINK if isinstance(link, dict) else (0, 1, 2)
             if isinstance(link, dict):
-                self._check_keys(link, place, _LINK)
+                self._check_keys(link, key_path, _LINK)
             if not isinstance(link, list | dict) or len(link) != 3:
-                raise Fault('a link needs from, to and prp, such as ["s", "r1", 0.7]')
-            ends = [self._into.node(self._name(self._get(*place, step))) for step in steps[:2]]
-            self._into.link(ends[0], ends[1], self._prp(self._get(*place, steps[2])))
+                raise FieldError('a link needs from, to and prp, such as ["s", "r1", 0.7]')
+            ends = [self._into.node(self._name(self._get(*key_path, step))) for step in steps[:2]]
+            self._into.link(ends[0], ends[1], self._prp(self._get(*key_path, steps[2])))
 
     def _channels(self) -> int | None:
         if "channels" not in self._top:
             return None
         count = self._number("channels", self._get("channels"), 1, MAX_CHANNELS)
         if not count.is_integer():
-            raise Fault(f"channels must be a whole number, not {count}")
+            raise FieldError(f"channels must be a whole number, not {count}")
         return int(count)
 
     def _conditions(self) -> Conditions:
@@ -122,49 +122,55 @@ class TomlForm:
         lives: dict[str, dict[str, float]] = {"dies": {}, "joins": {}}
         for count, event in enumerate(self._items("events", '[{at = 2, dies = "r1"}]')):
             if count == MAX_EVENTS:
-                raise Fault(f"there are more events than the limit of {MAX_EVENTS:,}")
-            place = self._place
+                raise FieldError(f"there are more events than the limit of {MAX_EVENTS:,}")
+            key_path = self._key_path
             if isinstance(event, dict):
-                self._check_keys(event, place, ("at", *lives, *_LINK, "one_way"))
+                self._check_keys(event, key_path, ("at", *lives, *_LINK, "one_way"))
             keys = set(event) if isinstance(event, dict) else set()
             if keys not in ({"at", "dies"}, {"at", "joins"}) and keys - {"one_way"} != {"at", *_LINK}:
-                raise Fault("an event needs at, and one of: dies; joins; from, to and prp")
-            at = self._seconds("at", self._get(*place, "at"), MAX_TIME)
+                raise FieldError("an event needs at, and one of: dies; joins; from, to and prp")
+            at = self._seconds("at", self._get(*key_path, "at"), MAX_TIME)
             if "prp" in keys:
-                self._change(place, at, changes)
+                self._change(key_path, at, changes)
             else:
-                self._life(place, at, "dies" if "dies" in keys else "joins", lives)
+                self._join_or_death(key_path, at, "dies" if "dies" in keys else "joins", lives)
         changed = tuple(LinkChange(*when, prp) for when, prp in changes.items())
         return Conditions(burst, delay, jitter, changed, lives["dies"], lives["joins"])
 
-    def _change(self, place: Place, at: float, changes: dict[tuple[float, str, str], float]) -> None:
-        sender, receiver = (self._node(self._get(*place, end)) for end in ("from", "to"))
+    def _change(self, key_path: KeyPath, at: float, changes: dict[tuple[float, str, str], float]) -> None:
+        sender, receiver = (self._node(self._get(*key_path, end)) for end in ("from", "to"))
         if sender == receiver:
-            raise Fault("a link joins two different nodes")
-        one_way = "one_way" in self._get(*place) and self._get(*place, "one_way")
+            raise FieldError("a link joins two different nodes")
+        one_way = "one_way" in self._get(*key_path) and self._get(*key_path, "one_way")
         if not isinstance(one_way, bool):
-            raise Fault(f"one_way must be true or false, not {quoted(one_way)}")
-        prp = self._prp(self._get(*place, "prp"))
+            raise FieldError(f"one_way must be true or false, not {quoted(one_way)}")
+        prp = self._prp(self._get(*key_path, "prp"))
         for ends in [(sender, receiver)] if one_way else [(sender, receiver), (receiver, sender)]:
             if changes.setdefault((at, *ends), prp) != prp:
-                raise Fault(f"the link from {quoted(ends[0])} to {quoted(ends[1])} gets two PRPs at {at:g} s")
+                raise FieldError(
+                    f"the link from {quoted(ends[0])} to {quoted(ends[1])} gets two PRPs at {at:g} s"
+                )
 
-    def _life(self, place: Place, at: float, verb: str, lives: dict[str, dict[str, float]]) -> None:
-        node = self._node(self._get(*place, verb))
+    def _join_or_death(
+        self, key_path: KeyPath, at: float, verb: str, lives: dict[str, dict[str, float]]
+    ) -> None:
+        node = self._node(self._get(*key_path, verb))
         if lives[verb].setdefault(node, at) != at:
-            raise Fault(f"{quoted(node)} {verb} twice")
+            raise FieldError(f"{quoted(node)} {verb} twice")
         if all(node in times for times in lives.values()) and lives["dies"][node] <= lives["joins"][node]:
-            raise Fault(f"{quoted(node)} must join before it dies; for an outage, change its links instead")
+            raise FieldError(
+                f"{quoted(node)} must join before it dies; for an outage, change its links instead"
+            )
 
     def _node(self, value: object) -> str:
         if (node := self._into.find(self._name(value))) is None:
-            raise Fault(f"{quoted(value)} is not a node of any link")
+            raise FieldError(f"{quoted(value)} is not a node of any link")
         return node
 
     @staticmethod
     def _name(value: object) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int):
-            raise Fault(f"a node's name must be text in quotes, not {_shown(value)}")
+            raise FieldError(f"a node's name must be text in quotes, not {_shown(value)}")
         return value if isinstance(value, str) else _shown(value)
 
     @staticmethod
@@ -178,21 +184,21 @@ class TomlForm:
         if isinstance(value, str) and re.fullmatch(r"\s*\d{1,15}(\.\d{1,15})?\s*", value):
             value = float(value)
         if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-            raise Fault(f"{key} must be a number from {low:,.0f} to {high:,.0f}, not {_shown(value)}")
+            raise FieldError(f"{key} must be a number from {low:,.0f} to {high:,.0f}, not {_shown(value)}")
         return float(value)
 
     def _seconds(self, key: str, value: object, most: float) -> float:
         try:
             seconds = parse_duration(value[:40], key) if isinstance(value, str) else value
             return self._number(key, seconds, 0, most)
-        except (InputError, Fault):
+        except (InputError, FieldError):
             wanted = f'from 0 to {most:,.0f} seconds, such as 0.02 or "20ms"'
-            raise Fault(f"{key} must be {wanted}, not {_shown(value)}") from None
+            raise FieldError(f"{key} must be {wanted}, not {_shown(value)}") from None
 
 
 def _shown(value: object) -> str:
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "a table"
     if isinstance(value, int) and abs(value) > 1 << 64:
-        raise Fault("the number is too large")
+        raise FieldError("the number is too large")
     return quoted(value) if isinstance(value, str) else str(value).lower()

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 
-Place = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 """The keys and indexes that lead to a value."""
 
 _STRING = r'''"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+\''''
@@ -19,24 +19,24 @@ def has_deep_key(text: str) -> bool:
     return _DEEP_KEY.search(_TEXT.sub("", text)) is not None
 
 
-def line_of(text: str, place: Place) -> int:
+def line_of(text: str, key_path: KeyPath) -> int:
     """The line of a value in valid TOML, or failing that of the nearest thing that holds it."""
     depth, offset = 0, 0
-    for found, start in _places(text):
-        shared = min(len(found), len(place))
-        if shared > depth and found[:shared] == place[:shared]:
+    for found, start in _key_paths(text):
+        shared = min(len(found), len(key_path))
+        if shared > depth and found[:shared] == key_path[:shared]:
             depth, offset = shared, start
-            if depth == len(place):
+            if depth == len(key_path):
                 break
     return text.count("\n", 0, offset) + 1
 
 
-def _places(text: str) -> Iterator[tuple[Place, int]]:
-    tables: dict[Place, int] = {}
+def _key_paths(text: str) -> Iterator[tuple[KeyPath, int]]:
+    tables: dict[KeyPath, int] = {}
     # The open arrays and inline tables, under the current [table]. An array's entry counts its items.
-    holders: list[tuple[Place, int | None]] = [((), None)]
+    holders: list[tuple[KeyPath, int | None]] = [((), None)]
     key: list[str] = []
-    value: Place | None = None
+    value: KeyPath | None = None
     in_header = 0
     for match in _TOKEN.finditer(text):
         token = match[0]
@@ -71,7 +71,7 @@ def _places(text: str) -> Iterator[tuple[Place, int]]:
                 key, value = [], None
 
 
-def _keys(tokens: list[str]) -> Place:
+def _keys(tokens: list[str]) -> KeyPath:
     if len(tokens) == 1 and tokens[0].isidentifier():
         return (tokens[0],)
     keys, level = [], tomllib.loads(f"{' '.join(tokens) or '_'} = 0")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import quoted, tidy
+from mwncast_node.planning.formats.collector import normalize_name, quoted
 from mwncast_node.planning.model import Conditions, Topology
 
 
@@ -57,7 +57,7 @@ def _listed(topology: Topology) -> Iterator[tuple[str, str, float]]:
 
 
 def _cell(name: str) -> str:
-    if name != tidy(name):
+    if name != normalize_name(name):
         raise InputError(f"a table would change the name {quoted(name)}; save to a .toml file instead")
     # The space keeps a spreadsheet from running the name as a formula, and reading takes it off again.
     if name.startswith(("=", "+", "-", "@", "#")):

@@ -11,17 +11,17 @@ Floats = NDArray[np.float64]
 
 PRECISION = 1e-4
 """The paper's Δ, as a part of the capacity."""
-MOST_HALVINGS = 40
+MAX_HALVINGS = 40
 ZERO = 1e-12
 NO_GAIN = 1e-9
 """Above the rounding that running sums of residual capacity gather."""
 
 
 def gain_matrix(problem: Problem) -> Floats:
-    """A row for each possible relay and a column for each needy receiver, in the problem's order."""
+    """A row for each possible relay and a column for each underserved receiver, in the problem's order."""
     column = np.zeros(len(problem.direct), dtype=np.intp)
-    column[problem.needy] = np.arange(len(problem.needy))
-    matrix = np.zeros((len(problem.gains), len(problem.needy)))
+    column[problem.underserved] = np.arange(len(problem.underserved))
+    matrix = np.zeros((len(problem.gains), len(problem.underserved)))
     for row, helped in enumerate(problem.gains.values()):
         matrix[row, column[list(helped)]] = list(helped.values())
     return matrix
@@ -31,17 +31,17 @@ def solve_greedy(problem: Problem, size: int, deadline: float) -> Shares:
     """Algorithm 1: halve the range of target capacities. Once one is met, stop at the deadline."""
     gains = gain_matrix(problem)
     relays, direct = np.array(list(problem.gains)), np.array(problem.direct)
-    relay_prps, needy_prps = direct[relays], direct[problem.needy]
+    relay_prps, underserved_prps = direct[relays], direct[problem.underserved]
     best: Shares = {}
     low, high = 0.0, 1.0
-    for _ in range(MOST_HALVINGS):
+    for _ in range(MAX_HALVINGS):
         if high - low <= PRECISION * low or (best and time.monotonic() > deadline):
             break
         target = (low + high) / 2
-        able, ends = relay_prps > target, needy_prps < target
+        able, ends = relay_prps > target, underserved_prps < target
         shares = None
         if target <= problem.ceiling:
-            shares = _allocate(gains[able][:, ends], relay_prps[able], needy_prps[ends], target, size)
+            shares = _allocate(gains[able][:, ends], relay_prps[able], underserved_prps[ends], target, size)
         if shares is None:
             high = target
         else:

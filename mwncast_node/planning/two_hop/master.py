@@ -3,7 +3,7 @@
     maximise C over shares x ≥ 0, one for each relay set S, with
       Σ x(S) ≤ 1
       C + p(i) · Σ x(S) over the sets that hold i ≤ p(i)    for a relay i, which hears nothing while it sends
-      C − Σ x(S) · gain(S, j) ≤ p(j)                        for a needy receiver j
+      C − Σ x(S) · gain(S, j) ≤ p(j)                        for an underserved receiver j
 
 where p is the PRP from the source. Most receivers are served in passing, so one gets its row only when a
 solution has left it short.
@@ -14,9 +14,9 @@ from collections.abc import Sequence
 import highspy
 import numpy as np
 
-from mwncast_node.planning.budget import Budget
+from mwncast_node.planning.budget import WorkBudget
 from mwncast_node.planning.two_hop.greedy import Floats, gain_matrix
-from mwncast_node.planning.two_hop.pricing import CALL, Rows
+from mwncast_node.planning.two_hop.pricing import CALL_COST, Rows
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
 TOLERANCE = 1e-9
@@ -24,14 +24,14 @@ ROWS_AT_ONCE = 12
 UNBOUNDED = highspy.kHighsInf
 
 
-class Master:
+class MasterProblem:
     """Relays and receivers are numbered as the rows and columns of `gains`."""
 
-    def __init__(self, problem: Problem, budget: Budget) -> None:
+    def __init__(self, problem: Problem, budget: WorkBudget) -> None:
         self.gains = gain_matrix(problem)
         self._nodes = list(problem.gains)
         self.relay_prps = np.array([problem.direct[relay] for relay in self._nodes])
-        self._end_prps = np.array([problem.direct[node] for node in problem.needy])
+        self._end_prps = np.array([problem.direct[node] for node in problem.underserved])
         self._budget = budget
         self.capacity = problem.floor
         self.shares: Shares = {}
@@ -42,11 +42,11 @@ class Master:
         """What a relay's slot costs in the objective."""
 
         self._sets: list[Rows] = []
-        self._set_gains = np.zeros((0, len(problem.needy)))
+        self._set_gains = np.zeros((0, len(problem.underserved)))
         self._shares = np.zeros(0)
         # Each one's row in the program, or -1.
         self._relay_rows = np.full(len(self._nodes), -1)
-        self._end_rows = np.full(len(problem.needy), -1)
+        self._end_rows = np.full(len(problem.underserved), -1)
 
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
         options: dict[str, bool | float | str] = {
@@ -95,7 +95,7 @@ class Master:
             if self.failed:
                 return
             steps = self._highs.getInfo().simplex_iteration_count + 20
-            self._budget.spend(steps * (CALL + self._highs.getNumNz()))
+            self._budget.spend(steps * (CALL_COST + self._highs.getNumNz()))
             values = np.array(self._highs.getSolution().col_value)
             capacity, shares = float(values[0]), values[1:]
             used = np.flatnonzero(shares > 0)

@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from mwncast_node.planning.budget import Budget
+from mwncast_node.planning.budget import WorkBudget
 from mwncast_node.planning.two_hop.greedy import solve_greedy
-from mwncast_node.planning.two_hop.master import TOLERANCE, Master
-from mwncast_node.planning.two_hop.pricing import Pricing, Rows
+from mwncast_node.planning.two_hop.master import TOLERANCE, MasterProblem
+from mwncast_node.planning.two_hop.pricing import PricingProblem, Rows
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
 WORK = 1e9
-"""For the capacity: a few seconds."""
+"""The work budget for maximising the capacity: a few seconds."""
 AIR_TIME_WORK = 1.5e8
 GAP = 1e-7
 """A set must promise at least this much more capacity."""
@@ -30,7 +30,8 @@ HEADROOMS = (0.5, 0.25, 0.1, 0.0)
 def solve_optimal(problem: Problem, size: int, deadline: float) -> tuple[Shares, float | None]:
     """Shares of sets of at most `size` relays, and a bound on the capacity unless they are proved best."""
     best, bound = _generate(problem, size, deadline)
-    # Unproved, a plan must still lose neither to the paper's planner nor to a plan for fewer channels.
+    # A plan that is not proved optimal must still be no worse than the greedy one, or than a plan for fewer
+    # channels.
     rival_bound = bound
     while deadline == math.inf and rival_bound > problem.capacity(best) + PROVED:
         best = max(best, solve_greedy(problem, size, deadline), key=problem.capacity)
@@ -42,8 +43,8 @@ def solve_optimal(problem: Problem, size: int, deadline: float) -> tuple[Shares,
 
 
 def _generate(problem: Problem, size: int, deadline: float) -> tuple[Shares, float]:
-    budget = Budget(WORK, deadline)
-    master = Master(problem, budget)
+    budget = WorkBudget(WORK, deadline)
+    master = MasterProblem(problem, budget)
     master.add(_first_sets(master, problem.ceiling))
     master.solve()
     if not master.shares:
@@ -57,14 +58,14 @@ def _generate(problem: Problem, size: int, deadline: float) -> tuple[Shares, flo
     return master.shares, bound
 
 
-def _first_sets(master: Master, ceiling: float) -> list[Rows]:
+def _first_sets(master: MasterProblem, ceiling: float) -> list[Rows]:
     """A good relay for each receiver, among those that the capacity cannot pass, so that all are served."""
     lasting = np.flatnonzero(master.relay_prps >= ceiling)
     offers = master.relay_prps[lasting, None] * master.gains[lasting]
     return [(relay,) for relay in np.unique(lasting[offers.argmax(axis=0)]).tolist()]
 
 
-def _improve(master: Master, size: int, headroom: float, budget: Budget) -> float:
+def _improve(master: MasterProblem, size: int, headroom: float, budget: WorkBudget) -> float:
     """Add sets until none helps or the budget is spent. With no headroom, return a bound on the capacity."""
     while not master.failed:
         level = master.capacity + TOLERANCE + headroom * (1 - master.capacity)
@@ -73,7 +74,7 @@ def _improve(master: Master, size: int, headroom: float, budget: Budget) -> floa
         relays = np.flatnonzero((master.relay_prps > level) & (values.sum(axis=1) > costs))
         if not len(relays):
             return math.inf if headroom else master.capacity
-        pricing = Pricing(values[relays], costs[relays], size, budget)
+        pricing = PricingProblem(values[relays], costs[relays], size, budget)
         threshold = time_price + GAP
         if budget.spent:
             return math.inf if headroom else master.capacity + max(pricing.bound(threshold) - time_price, 0.0)

@@ -9,21 +9,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mwncast_node.planning.budget import Budget
+from mwncast_node.planning.budget import WorkBudget
 from mwncast_node.planning.two_hop.greedy import Floats
 
 Rows = tuple[int, ...]
 
-CALL = 10_000
+CALL_COST = 10_000
 """What a handful of numpy calls cost, in array elements."""
 FRESH_STARTS = 8
 SUBGRADIENT_STEPS = 150
 
 
-class Pricing:
+class PricingProblem:
     """`values[relay, receiver]` and `costs[relay]` are both at least 0. Sets are tuples of row numbers."""
 
-    def __init__(self, values: Floats, costs: Floats, size: int, budget: Budget) -> None:
+    def __init__(self, values: Floats, costs: Floats, size: int, budget: WorkBudget) -> None:
         self._values, self._costs, self._size, self._budget = values, costs, size, budget
         self._nothing = np.zeros(values.shape[1])
         self._alone = self._margins(self._nothing)
@@ -52,7 +52,7 @@ class Pricing:
 
         def extend(rows: Rows, cover: Floats, cost: float, others: np.ndarray) -> bool:
             """Try every way to add some of `others` to `rows`. False if that was cut short."""
-            room = self._size - len(rows)
+            free = self._size - len(rows)
             margins = self._margins(cover, others)
             if not len(margins) or margins.max() <= 0:
                 return True
@@ -60,7 +60,7 @@ class Pricing:
                 found.append(tuple(sorted((*rows, int(others[margins.argmax()])))))
             if len(found) >= most or self._budget.spent:
                 return False
-            if room == 1 or cover.sum() - cost + _top(margins, room) <= threshold:
+            if free == 1 or cover.sum() - cost + _top(margins, free) <= threshold:
                 return True
             others, raised = others[margins > 0], np.maximum(cover, prices)
             promise = self._margins(raised, others)
@@ -68,9 +68,9 @@ class Pricing:
             others, promise = others[order], promise[order]
             extra, lacking = np.maximum(promise, 0.0), threshold - raised.sum() + cost
             for at, row in enumerate(others.tolist()):
-                if promise[at] + extra[at + 1 : at + room].sum() <= lacking:
+                if promise[at] + extra[at + 1 : at + free].sum() <= lacking:
                     break
-                later = promise[at + 1 :] + promise[at] + extra[at + 1 : at + room - 1].sum() > lacking
+                later = promise[at + 1 :] + promise[at] + extra[at + 1 : at + free - 1].sum() > lacking
                 wider = np.maximum(cover, self._values[row])
                 if not extend((*rows, row), wider, cost + self._costs[row], others[at + 1 :][later]):
                     return False
@@ -127,7 +127,7 @@ class Pricing:
     def _margins(self, cover: Floats, rows: np.ndarray | slice = slice(None)) -> Floats:
         """What each relay would add to a set that already gives the receivers `cover`."""
         excess = self._values[rows] - cover
-        self._budget.spend(CALL + excess.size)
+        self._budget.spend(CALL_COST + excess.size)
         margins: Floats = np.maximum(excess, 0.0, out=excess).sum(axis=1) - self._costs[rows]
         return margins
 

@@ -23,7 +23,7 @@ class Problem:
     """Each receiver's PRP from the source."""
     gains: Mapping[int, Mapping[int, float]]
     """For each possible relay, how much better than the source each receiver that it can help hears it."""
-    needy: list[int]
+    underserved: list[int]
     """The receivers that can be reached and may need help. Empty if no relay can raise the capacity."""
     floor: float
     """The capacity with the source alone, among the receivers that a plan can reach."""
@@ -34,7 +34,7 @@ class Problem:
 
     def capacity(self, shares: Shares) -> float:
         """The smallest equivalent capacity under these shares."""
-        heard = {node: self.direct[node] for node in self.needy}
+        heard = {node: self.direct[node] for node in self.underserved}
         sending: dict[int, float] = {}
         for relays, share in shares.items():
             best: dict[int, float] = {}
@@ -80,7 +80,7 @@ def reduce(topology: Topology) -> Problem:
     return Problem(
         direct=direct,
         gains={relay: helped for relay, helped in useful.items() if helped},
-        needy=[node for node in reached if direct[node] < ceiling],
+        underserved=[node for node in reached if direct[node] < ceiling],
         floor=floor,
         ceiling=ceiling,
         best_path=best_path,

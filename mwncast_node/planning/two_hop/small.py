@@ -9,14 +9,14 @@ from math import comb
 
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
-MOST_ROWS = 16
+MAX_ROWS = 16
 MOST_SETS = 64
 ZERO = 1e-11
 
 
 def is_small(problem: Problem, size: int) -> bool:
     relays = len(problem.gains)
-    if relays + len(problem.needy) > MOST_ROWS:
+    if relays + len(problem.underserved) > MAX_ROWS:
         return False
     return sum(comb(relays, count) for count in range(1, size + 1)) <= MOST_SETS
 
@@ -26,7 +26,8 @@ def solve_small(problem: Problem, size: int) -> Shares:
     relays = list(problem.gains)
     while True:
         capacity, shares = _solve_among(problem, relays, size)
-        # A candidate caps the capacity at its own PRP even while silent. At that cap it must step down.
+        # A candidate relay limits the capacity to its own PRP even if it never sends. Once the capacity
+        # reaches that, solve again without it.
         able = [relay for relay in relays if problem.direct[relay] > capacity + ZERO]
         if able == relays:
             return shares
@@ -41,9 +42,9 @@ def _solve_among(problem: Problem, relays: list[int], size: int) -> tuple[float,
     rows += [[1.0] + [direct[relay] * (relay in chosen) for chosen in sets] for relay in relays]
     rows += [
         [1.0] + [-max(gains[relay].get(node, 0.0) for relay in chosen) for chosen in sets]
-        for node in problem.needy
+        for node in problem.underserved
     ]
-    limits = [1.0, problem.ceiling, *(direct[node] for node in relays + problem.needy)]
+    limits = [1.0, problem.ceiling, *(direct[node] for node in relays + problem.underserved)]
     most_capacity = [1.0] + [0.0] * len(sets)
     least_air_time = [0.0] + [-float(len(chosen)) for chosen in sets]
     capacity, *shares = _simplex(rows, limits, most_capacity, least_air_time)

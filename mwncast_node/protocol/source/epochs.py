@@ -112,7 +112,7 @@ class EpochSwitch:
         delay = options.max_delay or offer.max_delay_ms / 1000
         return Needs(
             packets=-(-offer.size // (self._frame_room - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
-            frame_room=self._frame_room,
+            max_payload=self._frame_room,
             window=options.window,
             speed=options.speed,
             load=options.load,

@@ -64,7 +64,7 @@ def decide(table: Topology, options: SendOptions, needs: Needs, current: Decisio
         wanted = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
         room = wanted if wanted > 2 * room else room
     if plan.relays:
-        needs = replace(needs, max_window=room, room_fixed=True)
+        needs = replace(needs, max_window=room, coefficient_bytes_reserved=True)
     tuning = choose(table, plan, needs)
     return Decision(table, plan, tuning, room)
 

@@ -11,22 +11,22 @@ from numpy.typing import NDArray
 
 from mwncast_node.coding import Decoder
 from mwncast_node.errors import MwncastError
-from mwncast_node.lab.radio import draws_of
+from mwncast_node.lab.radio import splitmix_array
 from mwncast_node.planning.model import Plan
 
 PACKET_SIZE = 8
-"""Loss, delay and operation counts do not depend on it, and a wrong packet cannot pass for a right one."""
+"""Loss, delay and operation counts do not depend on it. Eight bytes are enough to detect a wrong packet."""
 
-Births = Callable[[NDArray[np.int64]], NDArray[np.int64]]
+ArrivalSlots = Callable[[NDArray[np.int64]], NDArray[np.int64]]
 """From packet numbers to the slots in which their delays start to count."""
 
 
-def contents(numbers: NDArray[np.int64]) -> bytes:
+def packet_contents(numbers: NDArray[np.int64]) -> bytes:
     """The packets that a simulated source sends under these numbers."""
-    return draws_of(0, numbers + 1).tobytes()
+    return splitmix_array(0, numbers + 1).tobytes()
 
 
-def steady_births(speed: Fraction) -> Births:
+def steady_arrivals(speed: Fraction) -> ArrivalSlots:
     """Packet p comes in at the first slot t with ceil(speed·t) > p."""
     return lambda numbers: numbers * speed.denominator // speed.numerator + 1
 
@@ -52,7 +52,7 @@ class NodeResult:
 
 
 @dataclass(frozen=True)
-class Result:
+class SimulationResult:
     """A run. Its totals leave out the nodes that the plan cannot reach."""
 
     slots: int
@@ -102,15 +102,15 @@ class Result:
         return [node.delay_mean for node in self.reached if node.delay_mean is not None]
 
 
-class Tally:
-    """One node's decoder, and the account of what came out of it."""
+class SimulatedNode:
+    """One node's decoder, and the delays of the packets that it has released."""
 
-    def __init__(self, births: Births) -> None:
+    def __init__(self, arrival_slots: ArrivalSlots) -> None:
         self.decoder = Decoder(PACKET_SIZE)
         self.slots: list[int] = []
-        """The slot in which each of `runs` was released. Both wait here to be settled in bulk."""
+        """The slot in which each of `runs` was released. `verify_released` empties both in bulk."""
         self.runs: list[tuple[int, bytes]] = []
-        self._births = births
+        self._arrival_slots = arrival_slots
         self._delays: Counter[int] = Counter()
 
     def release(self, slot: int) -> None:
@@ -118,21 +118,23 @@ class Tally:
             self.slots.append(slot)
             self.runs.append(run)
 
-    def settle(self) -> None:
+    def verify_released(self) -> None:
         if not self.runs:
             return
         firsts, packets = zip(*self.runs, strict=True)
         counts = np.fromiter(map(len, packets), np.int64, len(packets)) // PACKET_SIZE
         numbers = np.repeat(np.array(firsts) - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        if b"".join(packets) != contents(numbers):
+        if b"".join(packets) != packet_contents(numbers):
             raise MwncastError("a decoded packet differs from the one sent: run `mwncast doctor`")
-        delays, times = np.unique(np.repeat(self.slots, counts) - self._births(numbers), return_counts=True)
+        delays, times = np.unique(
+            np.repeat(self.slots, counts) - self._arrival_slots(numbers), return_counts=True
+        )
         self._delays.update(dict(zip(delays.tolist(), times.tolist(), strict=True)))
         self.slots.clear()
         self.runs.clear()
 
     def result(self, capacity: float, slots: int) -> NodeResult:
-        self.settle()
+        self.verify_released()
         decoder, released, delays = self.decoder, self._delays.total(), sorted(self._delays)
         within = zip(delays, accumulate(self._delays[delay] for delay in delays), strict=True)
         return NodeResult(
@@ -149,6 +151,6 @@ class Tally:
         )
 
 
-def sum_up(tallies: Mapping[str, Tally], plan: Plan, slots: int) -> Result:
-    nodes = {name: tally.result(plan.capacities[name], slots) for name, tally in tallies.items()}
-    return Result(slots, plan.capacity, nodes)
+def collect_results(receivers: Mapping[str, SimulatedNode], plan: Plan, slots: int) -> SimulationResult:
+    nodes = {name: receiver.result(plan.capacities[name], slots) for name, receiver in receivers.items()}
+    return SimulationResult(slots, plan.capacity, nodes)

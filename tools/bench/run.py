@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from tools.bench.entrants import ENTRANTS
+from tools.bench.adapters import ADAPTERS
 from tools.bench.network import INTERFACE, Lan, Namespace
 from tools.bench.process import Process, wait_until
 from tools.bench.races import SOURCE, Race
@@ -42,8 +42,8 @@ def _digest(path: Path) -> bytes:
 
 
 @dataclass(frozen=True)
-class Extras:
-    """For experiments."""
+class RunOverrides:
+    """Extra arguments and environment variables for the nodes, and the time limit in seconds."""
 
     sender: Sequence[str] = ()
     receiver: Sequence[str] = ()
@@ -52,8 +52,8 @@ class Extras:
 
 
 @dataclass
-class Heat:
-    """Times are from the sender's launch, and all else is by node."""
+class RunResult:
+    """One run of one tool. Times count from the sender's launch, and the dictionaries are by node."""
 
     error: str | None = None
     seconds: float | None = None
@@ -67,16 +67,18 @@ class Heat:
     """The share of datagrams that the bottleneck dropped."""
 
 
-def run_heat(race: Race, tool: str, content: Content, extras: Extras, logs: Path | None = None) -> Heat:
+def run_once(
+    race: Race, tool: str, content: Content, overrides: RunOverrides, logs: Path | None = None
+) -> RunResult:
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=content.path.parent)))
         lan = stack.enter_context(race.network())
-        entrant = ENTRANTS[tool](race, content.path, scratch)
+        adapter = ADAPTERS[tool](race, content.path, scratch)
         nodes: dict[str, Process] = {}
 
         def start(name: str, command: list[object]) -> None:
             host = lan[SOURCE if race.loopback else name]
-            nodes[name] = Process(host, command, scratch / f"{name}.log", extras.settings)
+            nodes[name] = Process(host, command, scratch / f"{name}.log", overrides.settings)
             if logs:
                 logs.mkdir(parents=True, exist_ok=True)
                 stack.callback(shutil.copy, nodes[name].log, logs)
@@ -84,33 +86,37 @@ def run_heat(race: Race, tool: str, content: Content, extras: Extras, logs: Path
 
         for name in race.names:
             (scratch / name).mkdir()
-            start(name, [*entrant.receiver(name, scratch / name), *extras.receiver])
-        if error := _settle(nodes, [lan[SOURCE]] if race.loopback else [lan[name] for name in nodes]):
-            return Heat(error)
-        command = entrant.sender()
+            start(name, [*adapter.receiver(name, scratch / name), *overrides.receiver])
+        if error := _wait_until_idle(
+            nodes, [lan[SOURCE]] if race.loopback else [lan[name] for name in nodes]
+        ):
+            return RunResult(error)
+        command = adapter.sender()
         # Options go before the file, where every tool accepts them and where the later of two wins.
         at = len(command) - 1 if tool == "uftp" else len(command)
-        command[at:at] = extras.sender
+        command[at:at] = overrides.sender
         idle = {name: node.cpu() for name, node in nodes.items()}
         copies = {name: scratch / name / content.path.name for name in race.names}
 
         launch = time.monotonic()
         start(SOURCE, command)
-        heat = _watch(nodes, lan[SOURCE], copies, content.size, launch, extras.limit)
+        result = _time_copies(nodes, lan[SOURCE], copies, content.size, launch, overrides.limit)
 
-        ending = list(nodes.values()) if entrant.leaves else [nodes[SOURCE]]
+        ending = list(nodes.values()) if adapter.receivers_exit else [nodes[SOURCE]]
         wait_until(lambda: _ended(ending), GRACE)
         for name, node in nodes.items():
             node.stop()
-            heat.cpu_seconds[name] = round(node.cpu() - idle.get(name, 0.0), 3)
-            heat.peak_bytes[name] = node.peak
-        _count(race, lan, heat)
-        if not heat.error and (wrong := [name for name in copies if _digest(copies[name]) != content.digest]):
-            heat.error, heat.seconds = f"wrong copy at {', '.join(wrong)}", None
-        return heat
+            result.cpu_seconds[name] = round(node.cpu() - idle.get(name, 0.0), 3)
+            result.peak_bytes[name] = node.peak
+        _count(race, lan, result)
+        if not result.error and (
+            wrong := [name for name in copies if _digest(copies[name]) != content.digest]
+        ):
+            result.error, result.seconds = f"wrong copy at {', '.join(wrong)}", None
+        return result
 
 
-def _settle(nodes: Mapping[str, Process], hosts: Sequence[Namespace]) -> str | None:
+def _wait_until_idle(nodes: Mapping[str, Process], hosts: Sequence[Namespace]) -> str | None:
     """Wait until the receivers listen and have fallen idle, as they would be long before a real transfer."""
     wait_until(
         lambda: all(map(Namespace.listening, hosts)) or not all(map(Process.running, nodes.values())), 60
@@ -121,34 +127,34 @@ def _settle(nodes: Mapping[str, Process], hosts: Sequence[Namespace]) -> str | N
         if sum(node.cpu() for node in nodes.values()) - before < 0.015:
             break
     gone = [name for name, node in nodes.items() if not node.running()]
-    return _last_words(gone[0], nodes[gone[0]]) if gone else None
+    return _exit_message(gone[0], nodes[gone[0]]) if gone else None
 
 
-def _watch(
+def _time_copies(
     nodes: Mapping[str, Process],
     source: Namespace,
     copies: Mapping[str, Path],
     size: int,
     launch: float,
     limit: float,
-) -> Heat:
-    heat, waiting, deadline, sampled = Heat(), list(copies), launch + limit, launch
+) -> RunResult:
+    result, waiting, deadline, sampled = RunResult(), list(copies), launch + limit, launch
     while True:
         # Only the last to finish matters, so one look a step is enough.
-        while waiting and _whole(copies[waiting[-1]], size):
+        while waiting and _is_complete(copies[waiting[-1]], size):
             waiting.pop()
         now = time.monotonic()
-        if heat.first_frame is None and source.udp()["OutDatagrams"]:
-            heat.first_frame = round(now - launch, 4)
+        if result.first_frame is None and source.udp()["OutDatagrams"]:
+            result.first_frame = round(now - launch, 4)
         if not waiting:
-            heat.seconds = round(now - launch, 4)
-            return heat
+            result.seconds = round(now - launch, 4)
+            return result
         if now > deadline:
-            late = ", ".join(name for name in waiting if not _whole(copies[name], size))
-            heat.error = f"no copy at {late} after {now - launch:.0f} s"
+            late = ", ".join(name for name in waiting if not _is_complete(copies[name], size))
+            result.error = f"no copy at {late} after {now - launch:.0f} s"
             if nodes[SOURCE].code:
-                heat.error += f"; {_last_words(SOURCE, nodes[SOURCE])}"
-            return heat
+                result.error += f"; {_exit_message(SOURCE, nodes[SOURCE])}"
+            return result
         if now > sampled + 0.2:
             sampled = now
             for node in nodes.values():
@@ -158,7 +164,7 @@ def _watch(
         time.sleep(STEP)
 
 
-def _whole(path: Path, size: int) -> bool:
+def _is_complete(path: Path, size: int) -> bool:
     """Every tool either renames a finished file into place or writes it from start to end."""
     try:
         return path.stat().st_size == size
@@ -172,17 +178,17 @@ def _ended(nodes: Iterable[Process]) -> bool:
     return not any(node.running() for node in nodes)
 
 
-def _last_words(name: str, node: Process) -> str:
+def _exit_message(name: str, node: Process) -> str:
     lines = node.output().strip().splitlines()
     return f"{name} exited with {node.code}: {lines[-1] if lines else 'no output'}"
 
 
-def _count(race: Race, lan: Lan, heat: Heat) -> None:
+def _count(race: Race, lan: Lan, result: RunResult) -> None:
     for name, host in lan.hosts.items():
-        heat.overruns[name] = host.udp()["RcvbufErrors"]
+        result.overruns[name] = host.udp()["RcvbufErrors"]
         if not race.loopback:
-            heat.wire_bytes[name] = host.traffic().bytes
+            result.wire_bytes[name] = host.traffic().bytes
     if race.queue:
         where, device = (lan[SOURCE], INTERFACE) if race.at_source else (lan.switch, lan.port(race.names[-1]))
         through = where.traffic(device)
-        heat.dropped = through.drops / max(1, through.drops + through.packets)
+        result.dropped = through.drops / max(1, through.drops + through.packets)

@@ -20,12 +20,12 @@ MWNCAST = Path(sys.executable).with_name("mwncast")
 BUFFER = 4 << 20
 
 
-class Entrant(ABC):
+class ToolAdapter(ABC):
     """One tool in one run. Each receiver is to leave its copy in its own folder, under the file's name."""
 
     title: str
-    leaves = True
-    """Its receivers end by themselves."""
+    receivers_exit = True
+    """Whether its receivers exit by themselves after a transfer."""
 
     def __init__(self, race: Race, file: Path, scratch: Path) -> None:
         self.race = race
@@ -44,7 +44,7 @@ class Entrant(ABC):
     def receiver(self, name: str, out: Path) -> Command: ...
 
 
-class Mwncast(Entrant):
+class Mwncast(ToolAdapter):
     title = "mwncast"
 
     @staticmethod
@@ -83,9 +83,9 @@ class KeyedMwncast(Mwncast):
         return [*super()._common(), "--key-file", key]
 
 
-class Uftp(Entrant):
+class Uftp(ToolAdapter):
     title = "UFTP"
-    leaves = False
+    receivers_exit = False
 
     @staticmethod
     def prepare() -> str:
@@ -105,7 +105,7 @@ class Uftp(Entrant):
         return f"0x{self.race.names.index(name) + 11:08x}"
 
 
-class Udpcast(Entrant):
+class Udpcast(ToolAdapter):
     title = "UDPcast"
     _COMMON = ("--interface", INTERFACE, "--nokbd", "--no-progress", "--mcast-rdv-address", "239.77.0.2")
 
@@ -124,9 +124,9 @@ class Udpcast(Entrant):
         return [peers.program("udpcast", "udp-receiver"), *self._COMMON, "--file", out / self.file.name]
 
 
-class Flute(Entrant):
+class Flute(ToolAdapter):
     title = "FLUTE"
-    leaves = False
+    receivers_exit = False
     _SCRIPT = Path(__file__).with_name("flute_node.py")
 
     @staticmethod
@@ -143,7 +143,7 @@ class Flute(Entrant):
         return [sys.executable, "-P", self._SCRIPT, "receive", out]
 
 
-ENTRANTS: dict[str, type[Entrant]] = {
+ADAPTERS: dict[str, type[ToolAdapter]] = {
     "mwncast": Mwncast,
     "mwncast-key": KeyedMwncast,
     "uftp": Uftp,

@@ -7,13 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mwncast_node.lab.testbed.nodes import Node
+from mwncast_node.lab.testbed.nodes import NodeSpec
 
 TAIL = 12
 
 
-class Watch:
-    def __init__(self, node: Node, log: Path, result: Path) -> None:
+class NodeMonitor:
+    def __init__(self, node: NodeSpec, log: Path, result: Path) -> None:
         self.node = node
         self.log = log
         self._result_path = result
@@ -23,9 +23,9 @@ class Watch:
         """False until a late node's time has come."""
         self.status: int | None = None
         self.killed = False
-        """By the topology's own wish."""
+        """Killed because the topology has it die."""
         self.stopped = False
-        """By the supervisor, because the run was over."""
+        """Stopped by the supervisor, because the run was over."""
         self.result: dict[str, Any] = {}
         self.progress: dict[str, Any] = {}
         self.times: dict[str, float] = {}
@@ -39,7 +39,7 @@ class Watch:
 
     @property
     def crashed(self) -> bool:
-        """A node that fails in good order still prints its result."""
+        """Whether it exited unasked and printed no result. A node that fails cleanly still prints one."""
         return self.status is not None and not (self.result or self.killed or self.stopped)
 
     @property
@@ -59,9 +59,9 @@ class Watch:
         return "waiting" if "listening" in self.times else "starting"
 
     @property
-    def ending(self) -> str:
+    def exit_reason(self) -> str:
         assert self.status is not None
-        # A container's status tells of a signal as a shell's does.
+        # A container killed by a signal exits with 128 plus the signal's number.
         number = -self.status if self.status < 0 else self.status - 128
         with suppress(ValueError):
             return signal.Signals(number).name
@@ -75,7 +75,7 @@ class Watch:
             data = data[: data.rfind(b"\n") + 1]
         self._offset += len(data)
         for line in data.splitlines():
-            self._take(line.decode(errors="replace"))
+            self._parse_line(line.decode(errors="replace"))
 
     def end(self, status: int) -> None:
         self.status = status
@@ -83,7 +83,7 @@ class Watch:
         with suppress(OSError, ValueError):
             self.result = json.loads(self._result_path.read_bytes())
 
-    def _take(self, line: str) -> None:
+    def _parse_line(self, line: str) -> None:
         record = None
         with suppress(ValueError):
             record = json.loads(line)
