@@ -11,7 +11,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from mwncast_node.content.manifest import Entry, Manifest, Type, decode
-from mwncast_node.content.receive.writer import SymbolDecoder
+from mwncast_node.content.receive.writer import TransferWriter
 from mwncast_node.errors import TransferError
 from mwncast_node.protocol.storage import Kind, Offer
 
@@ -59,15 +59,17 @@ def offered(data: bytes) -> tuple[bytes, Offer]:
 def write_files(head: bytes, offer: Offer, manifest: Manifest, out: Path) -> None:
     contents = {file.path: file.path[-1:] * file.size for file in manifest.files}
     digests = b"".join(sha256(data).digest() for data in contents.values())
-    intake = SymbolDecoder(out, offer, overwrite=False, tell=lambda *_: None, pause=lambda: None)
+    writer = TransferWriter(
+        out, offer, overwrite=False, on_held=lambda *_: None, check_cancelled=lambda: None
+    )
     try:
-        intake.write(0, head + b"".join(contents.values()) + digests)
-        intake.work()
-        while intake.busy:
-            intake.work()
-        assert intake.placed
+        writer.write(0, head + b"".join(contents.values()) + digests)
+        writer.work()
+        while writer.busy:
+            writer.work()
+        assert writer.placed
     finally:
-        intake.close()
+        writer.close()
     found, root = {}, os.fsencode(out) + b"/"
     for folder, folders, files, fd in os.fwalk(root):
         for name in (*folders, *files):
