@@ -103,7 +103,7 @@ class Soak:
         self.source = self._start(
             "s", "source", f"udp://127.0.0.1:{self._input[1]}", f"--expect={len(STEADY)}", *source_flags
         )
-        self.visitors: list[SoakNode] = []
+        self.transient: list[SoakNode] = []
 
     def run(self, seconds: float, rate: float, stay: float) -> None:
         while "sending" not in self.source.log.read_text():
@@ -113,7 +113,7 @@ class Soak:
             while self.sent < elapsed * rate / (8 * DATAGRAM):
                 self._feed.sendto(datagram(self.sent), self._input)
                 self.sent += 1
-            if len(self.visitors) <= 2 * elapsed / stay and elapsed + stay < seconds:
+            if len(self.transient) <= 2 * elapsed / stay and elapsed + stay < seconds:
                 self._rotate(next(visits))
             self._pass(0.02)
             if len(self.source.samples) <= SAMPLES * elapsed / seconds:
@@ -121,7 +121,7 @@ class Soak:
                     node.samples.append(usage(node.process.pid))
         self._pass(DRAIN)
         # The steady nodes must end with the stream. Others may have joined too late to hear of it.
-        for node in (self.source, *self.visitors):
+        for node in (self.source, *self.transient):
             node.process.terminate()
         for node in self.nodes:
             try:
@@ -130,11 +130,11 @@ class Soak:
                 sys.exit(f"{node.name} did not end: see {node.log}")
 
     def _rotate(self, visit: int) -> None:
-        """Two transient nodes at a time. Roles and ways of leaving have different periods, so all pairs occur."""
+        """Replace a transient node. Roles and ways of leaving have different periods, so all pairs occur."""
         if visit >= 2:
-            self.visitors[visit - 2].process.send_signal(signal.SIGKILL if visit % 2 else signal.SIGTERM)
+            self.transient[visit - 2].process.send_signal(signal.SIGKILL if visit % 2 else signal.SIGTERM)
         role = "relay" if visit % 3 == 0 else "receiver"
-        self.visitors.append(self._listen(TRANSIENT[visit % len(TRANSIENT)], role))
+        self.transient.append(self._listen(TRANSIENT[visit % len(TRANSIENT)], role))
 
     def _pass(self, seconds: float) -> None:
         until = time.monotonic() + seconds
@@ -199,10 +199,10 @@ def judge(soak: Soak) -> list[str]:
             failures.append(f"{node.name} put out {node.wrong} wrong datagrams")
         if "Traceback" in node.log.read_text():
             failures.append(f"{node.name} crashed: see {node.log}")
-    served = sum(node.delivered > 0 for node in soak.visitors)
-    print(f"{served} of {len(soak.visitors)} nodes that came and went received the stream")
-    if served < len(soak.visitors):
-        failures.append(f"{len(soak.visitors) - served} of the nodes that came and went received nothing")
+    served = sum(node.delivered > 0 for node in soak.transient)
+    print(f"{served} of {len(soak.transient)} nodes that came and went received the stream")
+    if served < len(soak.transient):
+        failures.append(f"{len(soak.transient) - served} of the nodes that came and went received nothing")
     return failures
 
 

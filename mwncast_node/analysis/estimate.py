@@ -51,19 +51,19 @@ class Lag:
         """The decay, a slot, of the chance that an undecoded run goes on."""
         self.missed = 1.0
         """The share of packets that have to be decoded."""
-        self.stretch = 1.0
+        self.lag_scale = 1.0
         """The symbols lacked for each packet of age that the oldest unseen packet has."""
         if coding == "systematic":
             self.missed = 1 - channel.direct
             bounded = min(max(theta, -30.0), 30.0) or 1e-9
             heard = log1p(channel.prp * expm1(-bounded)) / bounded
-            self.stretch = 1 + _most_uncoded(channel, speed) / channel.prp * heard
+            self.lag_scale = 1 + _most_uncoded(channel, speed) / channel.prp * heard
         self.margin = overshoot(channel.prp)
         """The walk's overshoot at the two barriers, in symbols."""
 
     def barrier(self, window: int) -> float:
         """θ times the lag at which a packet leaves the window unseen."""
-        return self.theta * (window * self.stretch + self.margin)
+        return self.theta * (window * self.lag_scale + self.margin)
 
 
 def _wait_for_both(node: NodeModel, own: Lag, upstream: Lag) -> float:

@@ -126,13 +126,13 @@ def _continued(capacity: float, speed: Fraction, window: int, coding: Coding) ->
     Loss is then a sum of known functions of the window, whose weights are read from narrower windows.
     """
     theta = exponent(capacity, float(speed))
-    stretch = 1.0 if coding == "dense" else float(1 - speed)
+    lag_scale = 1.0 if coding == "dense" else float(1 - speed)
     known = np.array([loss_by_age(capacity, speed, anchor, coding) for anchor in _ANCHORS])
     if known.min() < 1e-200:
         return 0.0
 
     def terms(width: int) -> list[float]:
-        lag_limit = width * stretch + overshoot(capacity)
+        lag_limit = width * lag_scale + overshoot(capacity)
         barrier = theta * lag_limit or 1e-9
         at_barrier = abs(barrier) * exp(-max(barrier, 0)) / -expm1(-abs(barrier)) / lag_limit
         return [loss_share(barrier), at_barrier, at_barrier * (at_barrier + theta / 2)]

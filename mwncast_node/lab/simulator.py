@@ -94,7 +94,7 @@ class _Sent:
     """None of its later symbols covers a packet below this."""
 
 
-class _Network:
+class _SimulatedNetwork:
     def __init__(
         self, radio: Radio, window: MovingWindow, receivers: dict[str, SimulatedNode], seed: int
     ) -> None:
@@ -158,7 +158,7 @@ class _Network:
         senders = self._radio.hearing(name, batch)
         heard = np.flatnonzero(senders != NOBODY)
         symbols = [sent.symbols for sent in self._sent]
-        # Nearly all of a simulation is spent here, so `tally.release` is spelled out and lookups are hoisted.
+        # Nearly all of a simulation is spent here, so `release` is inlined and lookups are hoisted.
         add, give_up, take = receiver.decoder.add, receiver.decoder.give_up, receiver.decoder.take
         note_slot, note_run = receiver.slots.append, receiver.runs.append
         floors = self._floors(name)[heard]
@@ -196,7 +196,7 @@ def simulate(
     moving = MovingWindow(window, speed, coding)
     radio = Radio(topology, plan, order, seed, slot_seconds)
     receivers = {name: SimulatedNode(steady_arrivals(speed)) for name in topology.receivers}
-    network = _Network(radio, moving, receivers, seed)
+    network = _SimulatedNetwork(radio, moving, receivers, seed)
     for first in range(1, slots + 1, BATCH_SLOTS):
         count = min(BATCH_SLOTS, slots + 1 - first)
         network.run(radio.batch(first, count))

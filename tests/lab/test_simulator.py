@@ -84,7 +84,7 @@ def test_the_even_schedule_cuts_delay_at_every_node():
 
 def test_a_run_depends_on_its_seed_and_not_on_how_it_is_cut_up(monkeypatch):
     whole, other = (run(PAPER, 6, "0.54", 3000, seed=seed) for seed in (5, 6))
-    monkeypatch.setattr(simulator, "STRETCH", 97)
+    monkeypatch.setattr(simulator, "BATCH_SLOTS", 97)
     told = []
     assert run(PAPER, 6, "0.54", 3000, seed=5, progress=told.append) == whole != other
     assert sum(told) == 3000

@@ -7,9 +7,9 @@
 /* A symbol on its way through the rows. Its payload is the decoder's noted sum. */
 typedef struct {
     int64_t first, end;
-    uint8_t *coefficients; /* of packet `first` and on, inside `room` */
-    uint8_t *cleared;      /* from `end` to here the room is zero, and that is at least a vector */
-    uint8_t room[2 * MAX_WINDOW + 2 * GF_VECTOR];
+    uint8_t *coefficients; /* of packet `first` and on, inside `scratch` */
+    uint8_t *cleared;      /* from `end` to here the scratch buffer is zero, and that is at least a vector */
+    uint8_t scratch[2 * MAX_WINDOW + 2 * GF_VECTOR];
 } Equation;
 
 static void note_term(Decoder *d, const uint8_t *payload, uint8_t factor) {
@@ -66,12 +66,12 @@ static inline bool trim(Equation *q) {
     return q->first < q->end;
 }
 
-/* Make the room ready for `span` coefficients. Clearing all of it would cost more than a narrow symbol does. */
+/* Prepare `scratch` for `span` coefficients. Clearing all of it would cost more than a narrow symbol does. */
 static void make_room(Equation *q, size_t span) {
-    if (q->coefficients > q->room + MAX_WINDOW) {
+    if (q->coefficients > q->scratch + MAX_WINDOW) {
         size_t used = (size_t)(q->end - q->first);
-        q->coefficients = memmove(q->room, q->coefficients, used);
-        q->cleared = q->room + used;
+        q->coefficients = memmove(q->scratch, q->coefficients, used);
+        q->cleared = q->scratch + used;
     }
     for (; q->cleared < q->coefficients + span + GF_VECTOR; q->cleared += GF_VECTOR) memset(q->cleared, 0, GF_VECTOR);
 }
@@ -205,12 +205,12 @@ static Outcome add_equation(Decoder *d, int64_t first, size_t count, const uint8
     Equation q;
     q.first = first;
     q.end = first + (int64_t)count;
-    q.coefficients = q.room;
-    q.cleared = q.room + count;
+    q.coefficients = q.scratch;
+    q.cleared = q.scratch + count;
     make_room(&q, count);
-    if (coefficients) memcpy(q.room, coefficients, count);
-    else draw_coefficients(q.room, seed, count);
-    return involves_lost(d, q.first, q.end, q.room) ? REDUNDANT : eliminate(d, &q, payload);
+    if (coefficients) memcpy(q.scratch, coefficients, count);
+    else draw_coefficients(q.scratch, seed, count);
+    return involves_lost(d, q.first, q.end, q.scratch) ? REDUNDANT : eliminate(d, &q, payload);
 }
 
 /* Lose the unseen packets below `before`, with `rows_too` the pending ones also, and the rows that need them. */
