@@ -5,8 +5,10 @@ READY := $(VENV)/.installed
 # One worker more than two cores, because tests of real processes spend much of their time waiting.
 WORKERS ?= 3
 PYTEST := $(BIN)/pytest -n $(WORKERS) --dist worksteal
+SEEDS ?= 1000
+FIRST ?= 0
 
-.PHONY: install demo test test-slow compat lint testbed bench fuzz clean
+.PHONY: install demo test test-slow compat test-swarm swarm lint testbed bench fuzz clean
 
 install: $(READY)
 
@@ -26,6 +28,12 @@ test-slow: $(READY)
 
 compat: $(READY)
 	$(PYTEST) -m compat
+
+test-swarm: $(READY)
+	$(PYTEST) -m swarm
+
+swarm: $(READY)
+	$(BIN)/python -m tests.swarm --seeds $(SEEDS) --first $(FIRST)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,0 +1,96 @@
+"""A case: everything that is decided about a run before it starts. Times are seconds from its start."""
+
+from dataclasses import dataclass, field, fields
+
+SOURCE = "s"
+
+
+@dataclass(frozen=True)
+class Bottleneck:
+    """On each of a sender's links. A queue delays what exceeds the rate, and a policer drops it."""
+
+    kind: str
+    sender: str
+    rate: float
+    depth: int
+    """Bytes in the queue or the bucket."""
+
+
+@dataclass(frozen=True)
+class Partition:
+    island: tuple[str, ...]
+    start: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Crash:
+    host: str
+    at: float
+    down: float | None
+    """Seconds until it is started again, or None for never."""
+
+
+@dataclass
+class Case:
+    seed: int = 0
+    features: tuple[str, ...] = ()
+
+    nodes: tuple[str, ...] = ()
+    relays: tuple[str, ...] = ()
+    links: dict[tuple[str, str], float] = field(default_factory=dict)
+    """The chance that a frame gets through, by (sender, receiver). An absent link is 0."""
+    radio: bool = False
+    """Each node has one radio, as under --emulate."""
+    delay: float = 0.0
+    bottlenecks: tuple[Bottleneck, ...] = ()
+
+    kind: str = "files"
+    """One of files, pipe, live pipe and datagrams."""
+    size: int = 60_000
+    piece: int = 1316
+    """Bytes in each write to a stream."""
+
+    key: bytes | None = None
+    datagram: int = 1472
+    table: dict[tuple[str, str], float] | None = None
+    """The links as the source is told them."""
+    options: dict = field(default_factory=dict)
+    """The other fields of SendOptions."""
+
+    burst: float = 0.0
+    """The mean length of the outages that each link has on top of its random loss."""
+    duplication: float = 0.0
+    jitter: float = 0.0
+    partitions: tuple[Partition, ...] = ()
+    crashes: tuple[Crash, ...] = ()
+    late: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def live(self):
+        return self.kind in ("live pipe", "datagrams")
+
+    @property
+    def feedback(self):
+        return self.options.get("feedback", True)
+
+    @property
+    def counted(self):
+        """Whether the source knows how many nodes to wait for."""
+        return self.feedback and (self.table is not None or "expect" in self.options)
+
+    def prp(self, sender, receiver):
+        return self.links.get((sender, receiver), 0.0)
+
+    def crash_of(self, host):
+        return next((crash for crash in self.crashes if crash.host == host), None)
+
+    def describe(self):
+        plain, lines = Case(), []
+        for name in (each.name for each in fields(self)):
+            value = getattr(self, name)
+            if name in ("seed", "kind", "size") or value != getattr(plain, name):
+                if name in ("links", "table"):
+                    value = ", ".join(f"{a}>{b} {prp:g}" for (a, b), prp in value.items())
+                lines.append(f"{name:12}{value}")
+        return "\n".join(lines)

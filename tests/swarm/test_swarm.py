@@ -1,0 +1,62 @@
+"""The swarm itself: a few seeds in `make test`, and a few hundred under `-m swarm`."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.swarm.__main__ import complaint, judge
+from tests.swarm.draw import FEATURES, draw_case
+from tests.swarm.known import KNOWN
+
+BATCH = 20
+SEEDS = 400
+
+
+class StillBroken(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(first, marks=pytest.mark.swarm) for first in range(BATCH, SEEDS, BATCH))]
+)
+def test_seeds_break_no_rule(first):
+    complaints = [text for seed in range(first, first + BATCH) if (text := complaint(seed, judge(seed)))]
+    assert not complaints, "\n".join(complaints)
+
+
+@pytest.mark.swarm
+@pytest.mark.xfail(strict=True, raises=StillBroken, reason="a known fault")
+@pytest.mark.parametrize(("fault", "seed"), [(fault.name, seed) for fault in KNOWN for seed in fault.seeds])
+def test_a_known_fault_is_fixed(fault, seed):
+    found = judge(seed)
+    assert not complaint(seed, found)
+    if any(name == fault for _, name in found):
+        raise StillBroken(fault)
+
+
+def test_the_seeds_of_ci_draw_every_feature_and_every_kind_of_content():
+    cases = [draw_case(seed) for seed in range(SEEDS)]
+    assert {name for case in cases for name in case.features} == {change.__name__ for change, _ in FEATURES}
+    assert {case.kind for case in cases} == {"files", "pipe", "live pipe", "datagrams"}
+
+
+def test_a_seed_replays_alike_in_another_process():
+    wanted = {"loss", "relays", "reordering", "key", "node_crash"}
+    seed = next(seed for seed in range(10_000) if wanted <= set(draw_case(seed).features))
+    command = [sys.executable, "-m", "tests.swarm", "--replay", str(seed)]
+    first, second = (
+        subprocess.run(
+            command,
+            cwd=Path(__file__).parents[2],
+            env=os.environ | {"PYTHONHASHSEED": hash_seed},
+            capture_output=True,
+            text=True,
+            check=False,
+        ).stdout
+        for hash_seed in "12"
+    )
+    assert "bytes by channel" in first
+    assert first == second
