@@ -103,3 +103,15 @@ def relay_link_is_never_found(run, case, violation):
     """A node whose reports come through a relay is dismissed, since that relay's link was not measured."""
     missed = [node for node in written_off(run) if needs_relay(case, node) and oracle.owed(case, node)]
     return violation.host in missed or (violation.check == "in_time" and bool(missed))
+
+
+@known("completes", seeds=(2225, 4059))
+def one_way_end_overtakes_the_data(run, case, violation):
+    """A node gives up on hearing of the end, though symbols that were reordered are still on their way."""
+    return not case.feedback and bool(case.jitter) and "the transfer ended" in violation.message
+
+
+@known("completes", seeds=(3814,))
+def fixed_rate_overflows_a_shallow_queue(run, case, violation):
+    """A fixed rate goes out in bursts, which a queue drops though its link is faster than the rate."""
+    return not case.feedback and any(each.depth <= 16_000 for each in case.bottlenecks)
