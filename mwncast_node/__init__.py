@@ -53,8 +53,8 @@ if TYPE_CHECKING:
     from mwncast_node.planning.files import load_topology
     from mwncast_node.planning.model import Plan, RelaySet, Topology
     from mwncast_node.planning.planner import make_plan
-    from mwncast_node.protocol.machine import Event
     from mwncast_node.protocol.results import (
+        Event,
         Limit,
         LinkCount,
         NodeStatus,

@@ -1,6 +1,7 @@
 """Transfers between the real state machines, in virtual time and in memory."""
 
 import hashlib
+from collections import Counter
 from random import Random
 
 from mwncast_node.emulation.endpoint import EmulatedEndpoint
@@ -11,8 +12,10 @@ from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.machine import Source
 from mwncast_node.protocol.source.send_queue import FileQueue
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.datagrams import Arrival, join_datagrams, split_datagrams
+from mwncast_node.protocol.wire.frames import Kind, Offer, parse
 from mwncast_node.protocol.wire.protection import PacketProtection
+from mwncast_node.protocol.wire.symbols import single_frames
 from mwncast_node.ranges import RangeSet
 
 
@@ -81,6 +84,19 @@ class MemorySink:
         return b"".join(data for _, data in self.writes)
 
 
+def deliver(endpoint, channel, datagrams, now, arrival=Arrival()):  # noqa: B008
+    endpoint.receive(channel, join_datagrams(datagrams), now, arrival)
+
+
+def read(rx, channel, datagrams):
+    """The frames that a node's data plane makes of these datagrams."""
+    return single_frames(rx.parse(channel, join_datagrams(datagrams)))
+
+
+def frames_in(transmits):
+    return parse(split_datagrams(batch for _, batch in transmits), Counter())
+
+
 class Scenario:
     def __init__(self, emulate=None, seed=0, path=None, key=None):
         self.network = VirtualNetwork(path)
@@ -90,10 +106,12 @@ class Scenario:
         self.stores = {}
         self.outlets = {}
 
-    def start(self, label, machine, key):
-        seal = PacketProtection(key, self.random.randbytes(12)) if key else None
+    def protection(self, key):
+        return PacketProtection(key, self.random.randbytes(12)) if key else None
+
+    def start(self, label, machine):
         self.machines[label] = machine
-        endpoint = Endpoint(machine, seal)
+        endpoint = Endpoint(machine)
         self.network.add(
             label, EmulatedEndpoint(endpoint, self.emulate, self.seed) if self.emulate else endpoint
         )
@@ -109,12 +127,13 @@ class Scenario:
             return self.stores[label, offer.identity]
 
         if stream:
-            options["outlet"] = self.outlets[label] = MemorySink(self.network)
+            options["sink"] = self.outlets[label] = MemorySink(self.network)
         elif store is not False:
             options["store"] = store or open_store
         now = self.network.now
         return self.start(
-            label, Receiver(name, relay=relay, ids=self.random, now=now, keyed=bool(key), **options), key
+            label,
+            Receiver(name, relay=relay, ids=self.random, now=now, protection=self.protection(key), **options),
         )
 
     def nodes(self, relays=(), **options):
@@ -123,26 +142,26 @@ class Scenario:
 
     def source(self, what, label="s", key=..., timeout=None, first_slot=1, datagram=1472, **options):
         key = self.key if key is ... else key
-        supply = FileQueue(MemoryReader(what)) if isinstance(what, bytes) else what
+        queue = FileQueue(MemoryReader(what)) if isinstance(what, bytes) else what
         machine = Source(
             self.emulate.source if self.emulate else "s",
-            supply,
+            queue,
             SendOptions(**options),
             ids=self.random,
             now=self.network.now,
             seed=self.seed,
-            keyed=bool(key),
+            protection=self.protection(key),
             timeout=timeout,
             first_slot=first_slot,
             datagram=datagram,
         )
-        return self.start(label, machine, key)
+        return self.start(label, machine)
 
-    def feed(self, supply, at, data=None):
+    def feed(self, queue, at, data=None):
         """Write to a stream at that time, or with no data close it."""
 
         def act():
-            supply.close() if data is None else supply.write(data, self.network.now)
+            queue.close() if data is None else queue.write(data, self.network.now)
             self.network.turn("s")
 
         self.network.at(at, act)

@@ -4,8 +4,6 @@ import ast
 from collections import defaultdict
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 # These declare the C core's classes, whose portable twins have the same names on purpose.
 NATIVE_STUB = ROOT / "mwncast_node" / "coding" / "_native.pyi"
@@ -20,7 +18,6 @@ def repeated_class_names(paths):
     return {name: found for name, found in places.items() if len(found) > 1}
 
 
-@pytest.mark.xfail(strict=False, reason="tests/protocol still repeats CheckingStore and Receiver")
 def test_no_class_name_is_used_twice():
     paths = [
         path

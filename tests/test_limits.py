@@ -10,10 +10,9 @@ from mwncast_node.net import channels
 from mwncast_node.planning import cells, model
 from mwncast_node.planning.formats import encoding, layout, toml_form
 from mwncast_node.protocol import settings
-from mwncast_node.protocol.dataplane import link_stats
 from mwncast_node.protocol.receiver import reassembly
 from mwncast_node.protocol.source import members, send_queue
-from mwncast_node.protocol.wire import frames, protection, schedule
+from mwncast_node.protocol.wire import limits, protection, schedule
 
 MIB = 1 << 20
 
@@ -34,21 +33,21 @@ def test_each_limit_on_the_page_is_the_codes():
     assert stated == {
         "Nodes": members.MAX_NODES,
         "Channels": model.MAX_CHANNELS,
-        "Relays that pass on one announcement or report": frames.MAX_HOPS,
+        "Relays that pass on one announcement or report": limits.MAX_HOPS,
         "Window, in packets": coding.MAX_WINDOW,
         f"MTU, from {channels.MIN_MTU:,}": channels.MAX_MTU,
         f"Rate on a channel, from {settings.MIN_RATE / 1e3:g} kbit/s, in Gbit/s": settings.MAX_RATE / 1e9,
         "A node's name, in bytes": text.MAX_NODE_NAME_BYTES,
         "Symbol size, in bytes": coding.MAX_PACKET_SIZE,
-        "Slots past the latest announcement": link_stats.MAX_SLOT_JUMP,
-        "Missing ranges in a report": frames.MAX_RANGES,
-        "Links in a report": frames.MAX_LINKS,
+        "Slots past the latest announcement": limits.MAX_SLOT_JUMP,
+        "Missing ranges in a report": limits.MAX_RANGES,
+        "Links in a report": limits.MAX_LINKS,
         "Relay sets in a plan": model.MAX_SETS,
         "Nodes in a plan": schedule.MAX_NODES,
-        f"Parts of a plan, of {frames.PLAN_PART_SIZE} bytes each": frames.MAX_PLAN_PARTS,
-        "A plan once inflated, in MiB": schedule.MAX_PLAN_BYTES / MIB,
+        f"Parts of a plan, of {limits.PLAN_PART_SIZE} bytes each": limits.MAX_PLAN_PARTS,
+        "A plan once inflated, in MiB": limits.MAX_PLAN_BYTES / MIB,
         "Data that waits for the disk, in MiB": reassembly.DISK_FULL / MIB,
-        "An exact pipe's history at the source, in MiB": send_queue.HISTORY / MIB,
+        "An exact pipe's history at the source, in MiB": limits.HISTORY / MIB,
         "Datagrams that wait at a live source, in MiB": send_queue.LIVE_QUEUE / MIB,
         "Output that waits for a stream's reader, in MiB": reassembly.SINK_FULL / MIB,
         "A datagram of a stream, in bytes": reassembly.MAX_DATAGRAM,

@@ -18,8 +18,14 @@ from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network, linux_features
 from mwncast_node.net.interfaces import ETHERNET_MTU, Interface, find_interface
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
-from mwncast_node.protocol.machine import Arrival, Event
-from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Datagram, SealedFrame, parse
+from mwncast_node.protocol.results import Event
+from mwncast_node.protocol.wire.datagrams import (
+    Arrival,
+    DatagramBatch,
+    join_datagrams,
+    split_datagrams,
+)
+from mwncast_node.protocol.wire.frames import Announce, ControlFrame, SealedFrame, parse
 from mwncast_node.text import listing, si
 
 PROBE_DATAGRAMS = 8
@@ -92,7 +98,8 @@ class _MulticastProbe:
     sources: set[str] = field(default_factory=set)
     drops: Counter[str] = field(default_factory=Counter)
 
-    def on_datagrams(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
+    def on_datagrams(self, channel: int, batches: Sequence[DatagramBatch], arrival: Arrival) -> None:
+        datagrams = split_datagrams(batches)
         self.pending.difference_update(map(bytes, datagrams))
         if not self.pending:
             self.all_returned.set()
@@ -111,7 +118,7 @@ async def _run_probe(network: Network, offload: bool, listen: float) -> _Multica
     transport = kind(network, probe.on_datagrams, probe.events.append)
     try:
         transport.listen([0])
-        transport.send(0, list(probe.pending))
+        transport.send(0, *join_datagrams(probe.pending))
         with suppress(TimeoutError):
             await asyncio.wait_for(probe.all_returned.wait(), PROBE_SECONDS)
         await asyncio.sleep(listen)

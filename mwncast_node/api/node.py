@@ -4,6 +4,7 @@ import asyncio
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from mwncast_node.content.keys import KEY_SIZE
 from mwncast_node.defaults import GROUP, PORT
@@ -13,9 +14,12 @@ from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
 from mwncast_node.net.driver import Driver
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import Event, Machine
-from mwncast_node.protocol.results import Progress, Result
+from mwncast_node.protocol.machine import Machine
+from mwncast_node.protocol.results import Event, Progress, Result
 from mwncast_node.protocol.settings import MAX_SECONDS, check_name, check_range
+
+if TYPE_CHECKING:
+    from mwncast_node.protocol.wire.protection import PacketProtection
 
 OnEvent = Callable[[Event], None]
 OnProgress = Callable[[Progress], None]
@@ -53,6 +57,14 @@ class NodeOptions:
         return Network(self.interface, self.group, self.port, self.ttl, self.mtu, self.receive_buffer)
 
 
+def protection_for(node: NodeOptions) -> "PacketProtection | None":
+    if node.key is None:
+        return None
+    from mwncast_node.protocol.wire.protection import PacketProtection
+
+    return PacketProtection(node.key, os.urandom(12))
+
+
 def driver_for(
     machine: Machine,
     node: NodeOptions,
@@ -60,13 +72,9 @@ def driver_for(
     on_event: OnEvent | None,
     on_progress: OnProgress | None,
 ) -> Driver:
-    seal = None
-    if node.key:
-        from mwncast_node.protocol.wire.protection import PacketProtection
-
-        seal = PacketProtection(node.key, os.urandom(12))
-    plain = Endpoint(machine, seal, network.headers)
-    endpoint = EmulatedEndpoint(plain, node.emulate, node.seed) if node.emulate else plain
+    endpoint = Endpoint(machine)
+    if node.emulate:
+        endpoint = EmulatedEndpoint(endpoint, node.emulate, node.seed)
     machine.events.append(Event("listening", f"{machine.name} is on {network}"))
     return Driver(endpoint, network, on_event or (lambda event: None), on_progress)
 

@@ -9,13 +9,14 @@ from functools import partial
 from pathlib import Path
 from random import SystemRandom
 
-from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
+from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, protection_for, run
 from mwncast_node.content.receive.store import FileStore, prepare_out
 from mwncast_node.errors import InputError
 from mwncast_node.net.streams import DatagramSink, ThreadSink, is_stream, write_pipe
 from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.results import ReceiveResult
-from mwncast_node.protocol.storage import Offer, OpenStore
+from mwncast_node.protocol.storage import OpenStore
+from mwncast_node.protocol.wire.frames import Offer
 
 Out = str | os.PathLike[str] | Callable[[bytes], object]
 
@@ -80,27 +81,28 @@ async def _take_part(
 
     with ExitStack() as stack:
         store: OpenStore | None = None
-        outlet: ThreadSink | DatagramSink | None = None
+        sink: ThreadSink | DatagramSink | None = None
         if callable(out) or out == "-":
-            outlet = ThreadSink(out if callable(out) else partial(write_pipe, 1), wake)
+            sink = ThreadSink(out if callable(out) else partial(write_pipe, 1), wake)
         elif is_stream(out):
-            outlet = DatagramSink(str(out), network)
+            sink = DatagramSink(str(out), network)
         elif out == "":
             raise InputError("--out is empty")
         elif out is not None:
             store = partial(open_store, Path(out))
-        if outlet:
-            stack.callback(outlet.close)
+        if sink:
+            stack.callback(sink.close)
         machine = Receiver(
             node.name or socket.gethostname() or "node",
             store=store,
-            outlet=outlet,
+            sink=sink,
             relay=relaying,
             keep=keep,
             ids=SystemRandom(),
             now=asyncio.get_running_loop().time(),
             seed=node.seed,
-            keyed=node.key is not None,
+            protection=protection_for(node),
+            headers=network.headers,
             timeout=node.timeout,
             trace=trace,
         )

@@ -8,19 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from random import SystemRandom
 
-from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, run
+from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, protection_for, run
 from mwncast_node.content.send.reader import FileReader
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.net.channels import Network
 from mwncast_node.net.driver import Driver
 from mwncast_node.net.streams import is_stream, open_datagrams, read_datagrams, read_pipe
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol.machine import Event
-from mwncast_node.protocol.results import SendResult
+from mwncast_node.protocol.results import Event, SendResult
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.machine import Source
 from mwncast_node.protocol.source.send_queue import FileQueue, LiveQueue, PipeQueue, SendQueue, StreamQueue
-from mwncast_node.protocol.storage import Kind
+from mwncast_node.protocol.wire.frames import Kind
 
 Place = str | os.PathLike[str]
 Content = Place | Sequence[Place] | AsyncIterable[bytes]
@@ -50,38 +49,40 @@ async def send(
         options = replace(options, topology=_rooted_at(options.topology, name))
     network = node.network()
     with ExitStack() as stack:
-        supply, feed, chunks = _open(content, options, network, stack)
+        queue, reader, chunks = _open(content, options, network, stack)
         source = Source(
             name,
-            supply,
+            queue,
             options,
             ids=SystemRandom(),
             now=asyncio.get_running_loop().time(),
             seed=node.seed,
             datagram=network.mtu - network.headers,
             headers=network.headers,
-            keyed=node.key is not None,
+            protection=protection_for(node),
             timeout=node.timeout,
         )
         driver = driver_for(source, node, network, on_event, on_progress)
-        source.events += [Event("skipped", warning, "warning") for warning in (feed.warnings if feed else ())]
+        source.events += [
+            Event("skipped", warning, "warning") for warning in (reader.warnings if reader else ())
+        ]
         pump = None
-        if chunks and isinstance(supply, StreamQueue):
-            pump = asyncio.create_task(_pump(chunks, supply, driver, node.timeout))
+        if chunks and isinstance(queue, StreamQueue):
+            pump = asyncio.create_task(_pump(chunks, queue, driver, node.timeout))
             stack.callback(pump.cancel)
 
         def interrupt() -> None:
-            if pump and isinstance(supply, LiveQueue) and source.progress().phase != "waiting":
+            if pump and isinstance(queue, LiveQueue) and source.progress().phase != "waiting":
                 pump.cancel()
-                supply.close()
+                queue.close()
             else:
                 driver.stop("interrupted")
 
         result = await run(driver, stop, interrupt)
         assert isinstance(result, SendResult)
         result.measured = source.measured()
-        if feed:
-            _vouch(feed, result)
+        if reader:
+            _confirm_unchanged(reader, result)
         return result
 
 
@@ -107,9 +108,9 @@ def _open(
     if not any(map(is_stream, places)):
         if "" in places:
             raise InputError("a path to send is empty")
-        feed = FileReader([Path(place) for place in places])
-        stack.callback(feed.close)
-        return FileQueue(feed), feed, None
+        reader = FileReader([Path(place) for place in places])
+        stack.callback(reader.close)
+        return FileQueue(reader), reader, None
     if len(places) > 1:
         raise InputError("a stream goes by itself: give either one stream, or files and folders")
     if places[0] == "-":
@@ -119,7 +120,7 @@ def _open(
 
 
 async def _pump(
-    chunks: AsyncIterable[bytes], supply: StreamQueue, driver: Driver, patience: float | None
+    chunks: AsyncIterable[bytes], queue: StreamQueue, driver: Driver, patience: float | None
 ) -> None:
     loop, turned, source = asyncio.get_running_loop(), asyncio.Event(), aiter(chunks)
     driver.after_turn = turned.set
@@ -130,13 +131,13 @@ async def _pump(
             if data is None:
                 break
             while data:
-                while (room := supply.room) <= 0:
+                while (free := queue.free) <= 0:
                     turned.clear()
                     await turned.wait()
-                supply.write(bytes(data[:room]), loop.time())
-                data = data[room:]
+                queue.write(bytes(data[:free]), loop.time())
+                data = data[free:]
                 driver.wake()
-        supply.close()
+        queue.close()
         driver.wake()
     except TimeoutError:
         driver.stop(f"no input for {patience:g} s" if patience else "the input timed out")
@@ -144,10 +145,10 @@ async def _pump(
         driver.stop(f"cannot read the input: {error}")
 
 
-def _vouch(feed: FileReader, result: SendResult) -> None:
-    result.files = feed.digests()
+def _confirm_unchanged(reader: FileReader, result: SendResult) -> None:
+    result.files = reader.digests()
     try:
         if result.ok:
-            feed.check()
+            reader.check()
     except MwncastError as error:
         result.ok, result.error = False, str(error)

@@ -8,8 +8,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from mwncast_node.cli.log import record, write
-from mwncast_node.protocol.machine import Event
-from mwncast_node.protocol.results import Progress
+from mwncast_node.protocol.results import Event, Progress
 from mwncast_node.text import printable, si
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from mwncast_node.errors import InputError
-from mwncast_node.protocol.machine import Event
-from mwncast_node.protocol.results import Progress
+from mwncast_node.protocol.results import Event, Progress
 from mwncast_node.protocol.settings import check_range
 
 

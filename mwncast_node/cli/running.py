@@ -19,8 +19,7 @@ from mwncast_node.cli.display import Display
 from mwncast_node.content.manifest import STATE_FOLDER
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol.machine import Event
-from mwncast_node.protocol.results import Progress, ReceiveResult, Result, SendResult
+from mwncast_node.protocol.results import Event, Progress, ReceiveResult, Result, SendResult
 from mwncast_node.text import si
 
 if TYPE_CHECKING:

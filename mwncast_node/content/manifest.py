@@ -11,7 +11,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 from mwncast_node.text import printable
 
 MAX_ENTRIES = 2_000_000

@@ -7,12 +7,15 @@ from itertools import count, groupby
 from mwncast_node.emulation.links import Link
 from mwncast_node.errors import InputError
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol.machine import NEVER
+from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, ControlFrame, Frame
+from mwncast_node.protocol.wire.symbols import Parsed, in_batches, single_frames
 from mwncast_node.text import listing
 
 MAX_IDS = 1 << 14
 MAX_DELAYED = 1 << 15
+RELEASE_DELAY = 0.001
+"""Seconds for which delayed frames gather, so that each does not cost a turn of the loop."""
 
 
 class EmulatedRadio:
@@ -30,33 +33,34 @@ class EmulatedRadio:
         self._slow = topology.conditions.delay > 0 or topology.conditions.jitter > 0
         self._delayed: list[tuple[float, int, Frame]] = []
         self._order = count()
-        self.started_at: float | None = None
-        """When the first symbol was on the air, which is where a topology's timed events count from."""
+        self._started_at: float | None = None
 
-    def admit(self, frames: Sequence[Frame], now: float) -> list[Frame]:
+    def start_clock(self, now: float) -> None:
+        """The first symbol is on the air, which is where a topology's timed events count from."""
+        if self._started_at is None:
+            self._started_at = now
+
+    def admit(self, frames: Sequence[Parsed], now: float) -> list[Parsed]:
         """The frames that this node hears now. Those that a link delays come out of `release`."""
-        heard = []
-        for frame in frames:
-            if isinstance(frame, ControlFrame):
-                link = self._meet(frame)
-                elapsed = 0.0 if self.started_at is None else now - self.started_at
-                if not (link and link.passes_control(frame.slot, frame.serial, elapsed)):
+        heard: list[Parsed] = []
+        for each in in_batches(frames):
+            if isinstance(each, ControlFrame):
+                link = self._link_of(each)
+                arrives = link and link.passes_control(each.slot, each.serial, self._elapsed(now))
+                if not (link and arrives and self._listening(each.channel, each.slot)):
                     continue
-                draw = frame.serial
             else:
-                link = self._by_id.get(frame.sender)
-                if self.started_at is None:
-                    self.started_at = now
-                if not (link and link.passes(frame.slot, now - self.started_at)):
+                self.start_clock(now)
+                if not (link := self._by_id.get(each.sender)):
                     continue
-                draw = frame.slot
-            listening = self._tuned(frame.slot) if frame.slot else 0
-            if listening != frame.channel % REPORT_CHANNEL:
-                continue
-            if not self._slow:
-                heard.append(frame)
-            elif len(self._delayed) < MAX_DELAYED:
-                heapq.heappush(self._delayed, (now + link.latency(draw), next(self._order), frame))
+                elapsed, channel = self._elapsed(now), each.channel
+                each = each.only(
+                    [link.passes(slot, elapsed) and self._listening(channel, slot) for slot in each.slots]
+                )
+            if self._slow:
+                self._delay(each, link, now)
+            elif each:
+                heard.append(each)
         return heard
 
     def release(self, now: float) -> list[list[Frame]]:
@@ -67,9 +71,22 @@ class EmulatedRadio:
         return [list(batch) for _, batch in groupby(due, key=lambda frame: frame.channel)]
 
     def deadline(self) -> float:
-        return self._delayed[0][0] + 0.001 if self._delayed else NEVER
+        return self._delayed[0][0] + RELEASE_DELAY if self._delayed else NEVER
 
-    def _meet(self, frame: ControlFrame) -> Link | None:
+    def _elapsed(self, now: float) -> float:
+        return 0.0 if self._started_at is None else now - self._started_at
+
+    def _listening(self, channel: int, slot: int) -> bool:
+        """Reports share the air of channel 0, and so does all that is sent while no slots run."""
+        return (self._tuned(slot) if slot else 0) == channel % REPORT_CHANNEL
+
+    def _delay(self, frames: Parsed, link: Link, now: float) -> None:
+        for frame in single_frames([frames])[: MAX_DELAYED - len(self._delayed)]:
+            latency = link.latency(frame.serial if isinstance(frame, ControlFrame) else frame.slot)
+            heapq.heappush(self._delayed, (now + latency, next(self._order), frame))
+
+    def _link_of(self, frame: ControlFrame) -> Link | None:
+        """Symbols carry only their sender's id, so this also learns whose that is."""
         if frame.name not in self._others:
             return None
         if frame.name not in self._links:

@@ -4,11 +4,13 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import count
+from itertools import count, groupby
+from operator import attrgetter
 
-from mwncast_node.emulation.endpoint import EmulatedEndpoint
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import NEVER, Arrival, Event
+from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.results import Event
+from mwncast_node.protocol.wire.datagrams import Arrival, join_datagrams, split_datagrams
 
 Flight = tuple[float, list[bytes]]
 """Datagrams, and the seconds that they take to arrive."""
@@ -23,18 +25,18 @@ TIMER_STEP = 0.0002
 class VirtualNetwork:
     def __init__(self, path: Path | None = None) -> None:
         self.now = 0.0
-        self.endpoints: dict[str, Endpoint | EmulatedEndpoint] = {}
+        self.endpoints: dict[str, Endpoint] = {}
         self.log: list[tuple[float, str, Event]] = []
         self.sent: Counter[int] = Counter()
         """Bytes by channel, with IPv4 and UDP headers."""
         self.path = path
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._pending: list[tuple[float, int, Callable[[], None]]] = []
         self._order = count()
         self._timers: dict[str, float] = {}
-        self._members: dict[int, dict[str, Endpoint | EmulatedEndpoint]] = {}
+        self._members: dict[int, dict[str, Endpoint]] = {}
         self._joined: dict[str, tuple[int, ...]] = {}
 
-    def add(self, label: str, endpoint: Endpoint | EmulatedEndpoint) -> None:
+    def add(self, label: str, endpoint: Endpoint) -> None:
         self.remove(label)
         self.endpoints[label] = endpoint
         self.turn(label)
@@ -47,14 +49,14 @@ class VirtualNetwork:
             del self._members[channel][label]
 
     def at(self, time: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (time, next(self._order), action))
+        heapq.heappush(self._pending, (time, next(self._order), action))
 
     def run(self, until: float, done: Callable[[], bool] | None = None) -> None:
         """Until that time, until `done`, or until every endpoint has finished and nothing is planned."""
-        while self._agenda and self._agenda[0][0] <= until:
+        while self._pending and self._pending[0][0] <= until:
             if done and done():
                 return
-            self.now, _, action = heapq.heappop(self._agenda)
+            self.now, _, action = heapq.heappop(self._pending)
             action()
 
     def turn(self, label: str) -> None:
@@ -67,8 +69,8 @@ class VirtualNetwork:
         machine.events.clear()
         while machine.jobs:
             machine.jobs.pop()()()
-        for channel, datagrams in outgoing.items():
-            self._send(label, channel, datagrams)
+        for channel, transmits in groupby(outgoing, attrgetter("channel")):
+            self._send(label, channel, list(map(bytes, split_datagrams(batch for _, batch in transmits))))
         if machine.result:
             self.remove(label)
             return
@@ -80,14 +82,14 @@ class VirtualNetwork:
         deadline = max(deadline, self.now + TIMER_STEP)
         if deadline < self._timers.get(label, NEVER):
             self._timers[label] = deadline
-            self.at(deadline, lambda: self._ring(label, deadline))
+            self.at(deadline, lambda: self._on_timer(label, deadline))
 
-    def _ring(self, label: str, deadline: float) -> None:
+    def _on_timer(self, label: str, deadline: float) -> None:
         if self._timers.get(label) == deadline:
             del self._timers[label]
             self.turn(label)
 
-    def _join(self, label: str, endpoint: Endpoint | EmulatedEndpoint) -> None:
+    def _join(self, label: str, endpoint: Endpoint) -> None:
         channels = tuple(endpoint.machine.channels())
         if channels != self._joined.get(label):
             for channel in self._joined.get(label, ()):
@@ -105,10 +107,11 @@ class VirtualNetwork:
         for label, endpoint in list(self._members.get(channel, {}).items()):
             if label == sender:
                 continue
-            if self.path is None and endpoint.wire.seal is None:
+            if self.path is None and endpoint.machine.rx.protection is None:
                 # Everyone would parse these alike, and a thousand times is slow.
-                frames = endpoint.wire.read(channel, datagrams) if frames is None else frames
-                endpoint.hear(frames, self.now, Arrival())
+                if frames is None:
+                    frames = endpoint.machine.rx.parse(channel, join_datagrams(datagrams))
+                endpoint.receive_parsed(frames, self.now, Arrival())
                 self._wake(label)
                 continue
             for delay, batch in (
@@ -118,5 +121,5 @@ class VirtualNetwork:
 
     def _arrive(self, label: str, channel: int, datagrams: list[bytes]) -> None:
         if endpoint := self._members.get(channel, {}).get(label):
-            endpoint.receive(channel, datagrams, self.now, Arrival())
+            endpoint.receive(channel, join_datagrams(datagrams), self.now, Arrival())
             self._wake(label)

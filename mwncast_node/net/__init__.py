@@ -1,1 +1,6 @@
-"""Sockets, link emulation, and the asyncio loop that drives a state machine."""
+"""Sockets, and the asyncio loop that drives an endpoint.
+
+Each channel is a multicast group (`channels`) on one interface (`interfaces`). A transport moves buffers of
+datagrams between those groups' sockets and the `Driver`, which hands them to the endpoint, sends what it
+returns, and keeps its one timer. `streams` has the other sockets and pipes: a live stream's input and output.
+"""

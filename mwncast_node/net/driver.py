@@ -7,17 +7,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from mwncast_node.emulation.endpoint import EmulatedEndpoint
 from mwncast_node.net.channels import Network, linux_features
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import NEVER, Arrival, Event, Job
-from mwncast_node.protocol.results import Progress, Result
-from mwncast_node.protocol.wire.frames import Datagram
+from mwncast_node.protocol.machine import Job
+from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.results import Event, Progress, Result
+from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
 
-PROGRESS_EVERY = 0.25
-FAREWELL = 1.0
+PROGRESS_INTERVAL = 0.25
+CANCEL_TIME = 1.0
 """Seconds that a cancelled node may take to tell the others."""
 
 
@@ -33,7 +33,7 @@ def _keep_heap() -> None:
 class Driver:
     def __init__(
         self,
-        endpoint: Endpoint | EmulatedEndpoint,
+        endpoint: Endpoint,
         network: Network,
         on_event: Callable[[Event], None],
         on_progress: Callable[[Progress], None] | None = None,
@@ -45,11 +45,11 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[Result] = self._loop.create_future()
         kind = OffloadTransport if linux_features() and has_offload(network.family) else PortableTransport
-        self._transport = kind(network, self._arrive, on_event)
+        self._transport = kind(network, self._on_datagrams, on_event)
         self._timer: asyncio.TimerHandle | None = None
         self._armed = NEVER
         self._woken = False
-        self._progress_at = self._loop.time() + PROGRESS_EVERY
+        self._progress_at = self._loop.time() + PROGRESS_INTERVAL
         self.after_turn: Callable[[], None] | None = None
 
     async def run(self) -> Result:
@@ -61,7 +61,7 @@ class Driver:
                 return await asyncio.shield(self._done)
             except asyncio.CancelledError:
                 self.stop("cancelled")
-                await asyncio.wait([self._done], timeout=FAREWELL)
+                await asyncio.wait([self._done], timeout=CANCEL_TIME)
                 raise
         finally:
             self._done.cancel()
@@ -99,11 +99,11 @@ class Driver:
         if not self._done.done():
             self._done.set_exception(error)
 
-    def _arrive(self, channel: int, datagrams: Sequence[Datagram], arrival: Arrival) -> None:
-        self._guarded(self._endpoint.receive, channel, datagrams, self._loop.time(), arrival)
+    def _on_datagrams(self, channel: int, batches: Sequence[DatagramBatch], arrival: Arrival) -> None:
+        self._guarded(self._endpoint.receive, channel, batches, self._loop.time(), arrival)
         self.wake()
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         self._armed = NEVER
         if not self._woken:
             self._woken = True
@@ -116,8 +116,8 @@ class Driver:
         endpoint, machine, now = self._endpoint, self._machine, self._loop.time()
         outgoing = endpoint.poll(now, self._transport.blocked)
         self._transport.listen(machine.channels())
-        for channel, datagrams in outgoing.items():
-            self._transport.send(channel, datagrams)
+        for channel, batch in outgoing:
+            self._transport.send(channel, batch)
         while machine.jobs:
             threading.Thread(target=self._work, args=(machine.jobs.pop(),), daemon=True).start()
         while machine.events:
@@ -125,16 +125,18 @@ class Driver:
         if self.after_turn:
             self.after_turn()
         if self._on_progress and (now >= self._progress_at or machine.result):
-            self._progress_at = now + PROGRESS_EVERY
+            self._progress_at = now + PROGRESS_INTERVAL
             progress = machine.progress()
-            self._on_progress(replace(progress, dropped=dict(machine.drops), sent_bytes=endpoint.sent_bytes))
+            self._on_progress(
+                replace(progress, dropped=dict(machine.drops), sent_bytes=machine.tx.sent_bytes)
+            )
         if machine.result:
-            machine.result.sent_bytes = endpoint.sent_bytes
+            machine.result.sent_bytes = machine.tx.sent_bytes
             self._done.set_result(machine.result)
         elif (deadline := endpoint.deadline()) < self._armed:
             if self._timer:
                 self._timer.cancel()
-            self._armed, self._timer = deadline, self._loop.call_at(deadline, self._ring)
+            self._armed, self._timer = deadline, self._loop.call_at(deadline, self._on_timer)
 
     def _work(self, job: Job) -> None:
         try:

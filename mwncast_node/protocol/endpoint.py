@@ -1,50 +1,30 @@
-"""A state machine with its wire format: datagrams in, datagrams out."""
+"""A node as its driver sees it: buffers of datagrams in, and buffers out."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from mwncast_node.protocol.machine import Arrival, Machine
-from mwncast_node.protocol.wire.codec import FrameCodec
-from mwncast_node.protocol.wire.frames import Datagram
-from mwncast_node.protocol.wire.symbols import Heard
-
-if TYPE_CHECKING:
-    from mwncast_node.protocol.wire.protection import PacketProtection
+from mwncast_node.protocol.machine import Machine
+from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch, Transmit
+from mwncast_node.protocol.wire.symbols import Parsed
 
 
 class Endpoint:
-    """Still no I/O, so the daemons and the virtual-time network run the very same code."""
+    """Joins a machine's data plane to its control plane. Emulation wraps one of these."""
 
-    def __init__(self, machine: Machine, seal: "PacketProtection | None" = None, headers: int = 28) -> None:
+    def __init__(self, machine: Machine) -> None:
         self.machine = machine
-        self.wire = FrameCodec(machine.drops, seal)
-        self.sent_bytes = 0
-        self._headers = headers
-        self._transfer = machine.transfer
-        self._overrun = False
 
-    def receive(self, channel: int, datagrams: Sequence[Datagram], now: float, arrival: Arrival) -> None:
-        self.hear(self.wire.read(channel, datagrams), now, arrival)
+    def receive(self, channel: int, batches: Sequence[DatagramBatch], now: float, arrival: Arrival) -> None:
+        """The batches' memory may be used again once this returns. Call `poll` afterwards."""
+        for frame in self.machine.rx.feed(channel, batches, now, arrival):
+            self.machine.on_control(frame, now)
 
-    def hear(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
-        # News of an overrun must outlive a batch of which nothing is left.
-        self._overrun |= arrival.overrun
-        if frames:
-            overrun, self._overrun = self._overrun, False
-            self.machine.receive(frames, now, Arrival(overrun, arrival.waited))
+    def receive_parsed(self, frames: Sequence[Parsed], now: float, arrival: Arrival) -> None:
+        """As `receive`, for a caller that had to look inside the datagrams first."""
+        for frame in self.machine.rx.accept(frames, now, arrival):
+            self.machine.on_control(frame, now)
 
-    def poll(self, now: float, blocked: bool = False) -> dict[int, list[bytes]]:
-        """Datagrams to send, by channel."""
-        frames = self.machine.poll(now, blocked)
-        if self.machine.transfer != self._transfer:
-            self._transfer = self.machine.transfer
-            if self.wire.seal:
-                self.wire.seal.keep_only(self._transfer)
-        if not frames:
-            return {}
-        by_channel = self.wire.write(frames)
-        self.sent_bytes += sum(len(d) * self._headers + sum(map(len, d)) for d in by_channel.values())
-        return by_channel
+    def poll(self, now: float, blocked: bool = False) -> list[Transmit]:
+        return self.machine.poll(now, blocked)
 
     def deadline(self) -> float:
         return self.machine.deadline()

@@ -1,4 +1,4 @@
-"""What a node tells its user: progress while it runs, and a result at the end."""
+"""What a node tells its user: events and progress while it runs, and a result at the end."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -6,6 +6,16 @@ from typing import Any, Literal
 from mwncast_node.planning.model import Topology
 
 Cause = Literal["link", "cpu", "disk", "rate", "input", "reader", "ramp"]
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something worth a line in a log."""
+
+    kind: str
+    message: str
+    level: Literal["info", "warning", "error"] = "info"
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -4,36 +4,10 @@ To the protocol, content is one run of bytes, addressed by offset. None of these
 """
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Protocol
 
-from msgspec import Struct
-
+from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.ranges import RangeSet
-
-
-class Kind(IntEnum):
-    FILES = 0
-    PIPE = 1
-    DATAGRAMS = 2
-
-
-class Offer(Struct, array_like=True, frozen=True):
-    """What a source says about its content in every announcement."""
-
-    kind: Kind
-    size: int = 0
-    """Files: all the bytes to be sent, manifest and digests included."""
-    manifest: int = 0
-    """Files: how many of those bytes, from offset 0, are the manifest."""
-    payload: int = 0
-    """Files: how many, after the manifest, are the files' own."""
-    identity: bytes = b""
-    """Files: 16 bytes that are equal for equal content, so that a receiver can resume."""
-    label: str = ""
-    """For display only."""
-    max_delay_ms: int = 0
-    """Streams: how long a receiver waits at a hole before it skips; 0 for an exact stream."""
 
 
 class ContentReader(Protocol):

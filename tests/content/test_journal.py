@@ -12,7 +12,7 @@ import pytest
 
 from mwncast_node.content.receive import journal, spool
 from mwncast_node.errors import InputError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from mwncast_node.content import manifest
 from mwncast_node.content.manifest import DamagedManifestError, Entry, Manifest, Type, decode, file_count
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 
 
 def by_hand(rows, count=None, version=1, table=None, squeeze=zlib.compress):

@@ -11,7 +11,7 @@ from mwncast_node.content.receive import spool
 from mwncast_node.content.receive.store import prepare_out
 from mwncast_node.content.receive.writer import MAX_TRIES
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 from tests.trees import AWKWARD
 
 

@@ -12,7 +12,7 @@ from subprocess import PIPE
 import pytest
 
 from mwncast_node.protocol.receiver.reassembly import SINK_FULL
-from mwncast_node.protocol.source.send_queue import HISTORY
+from mwncast_node.protocol.wire.limits import HISTORY
 from tests.daemons import TIMEOUT, free_port, until
 from tests.example_network import start_nodes, start_source
 from tests.scenario import content

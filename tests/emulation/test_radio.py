@@ -5,8 +5,10 @@ import pytest
 from mwncast_node.emulation.radio import EmulatedRadio
 from mwncast_node.errors import InputError
 from mwncast_node.planning.model import LinkChange
-from mwncast_node.protocol.machine import NEVER, ControlFrameBuilder
+from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, SymbolFrame
+from mwncast_node.protocol.wire.symbols import single_frames
 from tests.scenario import PAPER, star, table
 
 IDS = {"s": 1, "r1": 2, "r2": 3}
@@ -17,8 +19,8 @@ def symbols(sender, count, channel=0):
 
 
 def probes(sender, bursts, channel=0, slot=0):
-    voice = ControlFrameBuilder(7, IDS.get(sender, 9), sender)
-    return [frame for _ in range(bursts) for frame in voice.probe(channel, slot)]
+    builder = ControlFrameBuilder(7, IDS.get(sender, 9), sender)
+    return [frame for _ in range(bursts) for frame in builder.probe_burst(channel, slot)]
 
 
 def radio(topology, name, seed=0, tuned=lambda slot: 0):
@@ -31,13 +33,13 @@ def radio(topology, name, seed=0, tuned=lambda slot: 0):
 
 
 def slots(frames):
-    return [frame.slot for frame in frames]
+    return [frame.slot for frame in single_frames(frames)]
 
 
 @pytest.mark.parametrize(("sender", "prp"), [("s", 0.4), ("r1", 0.9), ("r2", 0.8)])
 def test_data_and_control_frames_cross_by_the_links_prp(sender, prp):
     emulator = radio(PAPER, "r3")
-    assert len(emulator.admit(symbols(sender, 8000), 0.0)) / 8000 == pytest.approx(prp, abs=0.02)
+    assert len(slots(emulator.admit(symbols(sender, 8000), 0.0))) / 8000 == pytest.approx(prp, abs=0.02)
     assert len(emulator.admit(probes(sender, 500), 0.0)) / 8000 == pytest.approx(prp, abs=0.02)
 
 
@@ -81,4 +83,4 @@ def test_delay_holds_frames_back_and_jitter_reorders_them():
 
 def test_events_count_from_the_first_symbol():
     emulator = radio(star(1.0, changes=(LinkChange(2, "s", "n1", 0.0),)), "n1")
-    assert [len(emulator.admit(symbols("s", 10), now)) for now in (50.0, 51.9, 52.1)] == [10, 10, 0]
+    assert [len(slots(emulator.admit(symbols("s", 10), now))) for now in (50.0, 51.9, 52.1)] == [10, 10, 0]

@@ -10,15 +10,17 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from mwncast_node.net.channels import Network
+from mwncast_node.net.transport.base import MAX_QUEUED
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
-from mwncast_node.net.transport.portable import MAX_QUEUED, PortableTransport
+from mwncast_node.net.transport.portable import PortableTransport
+from mwncast_node.protocol.wire.datagrams import join_datagrams
 from tests.daemons import TIMEOUT
 from tools.bench.network import Lan, obstacle
 
 SIZE = 1000
 BATCH = 50
-MOST_HELD = 9 * MAX_QUEUED
-"""Datagrams. The offload transport limits batches, so it holds up to eight times as many as the other."""
+MOST_HELD = 2 * MAX_QUEUED
+"""Datagrams: the queue, and what the socket itself takes."""
 SO_RCVBUFFORCE = 33
 
 
@@ -127,7 +129,7 @@ def datagram(number):
 async def send(transport, numbers):
     """Send numbered datagrams a batch at a time, and give the transport its turn after each."""
     for at in range(0, len(numbers), BATCH):
-        transport.send(0, [datagram(number) for number in numbers[at : at + BATCH]])
+        transport.send(0, *join_datagrams(map(datagram, numbers[at : at + BATCH])))
         await asyncio.sleep(0)
 
 
@@ -164,7 +166,7 @@ def test_the_queue_is_bounded_and_what_it_keeps_stays_in_order(open_transport, l
             await send(transport, range(2 * MOST_HELD))
             assert transport.blocked
             numbers = await drain(transport, link, 2 * MOST_HELD)
-            assert MAX_QUEUED <= len(numbers) <= MOST_HELD
+            assert MAX_QUEUED - BATCH <= len(numbers) <= MOST_HELD
             assert numbers == sorted(set(numbers))
 
     asyncio.run(main())

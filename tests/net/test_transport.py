@@ -10,6 +10,7 @@ import pytest
 from mwncast_node.net.channels import Network
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
+from mwncast_node.protocol.wire.datagrams import join_datagrams, split_datagrams
 from tests.daemons import TIMEOUT
 from tests.scenario import content
 
@@ -23,9 +24,13 @@ class RecordingTransport:
         self.heard, self.overruns, self.events = defaultdict(list), 0, []
         self.transport = kind(network, self._deliver, self.events.append)
 
-    def _deliver(self, channel, datagrams, arrival):
-        self.heard[channel] += map(bytes, datagrams)
+    def _deliver(self, channel, batches, arrival):
+        self.heard[channel] += map(bytes, split_datagrams(batches))
         self.overruns += arrival.overrun
+
+    def send(self, channel, datagrams):
+        for batch in join_datagrams(datagrams):
+            self.transport.send(channel, batch)
 
 
 @asynccontextmanager
@@ -43,7 +48,7 @@ async def pair(daemons, sending, receiving, **options):
 async def flush(sender, receiver, channel):
     """Returns what has arrived, once a datagram sent after all the others has."""
     while SENTINEL not in receiver.heard[channel]:
-        sender.transport.send(channel, [SENTINEL])
+        sender.send(channel, [SENTINEL])
         await asyncio.sleep(0.02)
     return [datagram for datagram in receiver.heard.pop(channel) if datagram != SENTINEL]
 
@@ -57,7 +62,7 @@ def test_datagrams_keep_their_boundaries_and_their_order(daemons, sending, recei
     async def main():
         async with pair(daemons, sending, receiving) as (sender, receiver):
             receiver.transport.listen([0])
-            sender.transport.send(0, datagrams.copy())
+            sender.send(0, datagrams)
             assert await flush(sender, receiver, 0) == datagrams
             assert not (sender.events or receiver.events or receiver.overruns)
 
@@ -74,7 +79,7 @@ def test_a_node_hears_only_the_channels_that_it_listens_to(daemons, kind):
                 await flush(sender, receiver, 2)
                 receiver.heard.clear()
                 for channel in range(3):
-                    sender.transport.send(channel, [bytes([channel])])
+                    sender.send(channel, [bytes([channel])])
                 for channel in channels:
                     assert await flush(sender, receiver, channel) == [bytes([channel])]
                 assert receiver.heard.keys() <= set(channels)
@@ -88,7 +93,7 @@ def test_a_full_socket_is_told_apart_from_loss(daemons):
         kind = OffloadTransport
         async with pair(daemons, kind, kind, receive_buffer=1 << 16) as (sender, receiver):
             receiver.transport.listen([0])
-            sender.transport.send(0, [bytes(1400)] * 1000)
+            sender.send(0, [bytes(1400)] * 1000)
             assert 0 < len(await flush(sender, receiver, 0)) < 1000
             assert receiver.overruns == 1
 

@@ -114,7 +114,7 @@ def files_in(content, offer):
     return files
 
 
-class Receiver:
+class IndependentReceiver:
     def __init__(self, node, name, key=None, salt=bytes(12)):
         self.node, self.name, self.key, self.salt = node, name, key, salt
         self.transfer = self.announcement = None

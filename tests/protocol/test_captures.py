@@ -9,16 +9,15 @@ from types import SimpleNamespace
 import pytest
 
 from mwncast_node.content.receive.store import FileStore
+from mwncast_node.protocol.dataplane.rx import Rx
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.receiver.machine import Receiver
-from mwncast_node.protocol.wire.codec import FrameCodec
 from mwncast_node.protocol.wire.protection import PacketProtection
 from tests.protocol import fixtures
-from tests.scenario import MemorySink
+from tests.scenario import MemorySink, deliver, read
 
 
-def seal(capture):
+def protection_of(capture):
     return capture.key and PacketProtection(capture.key, bytes(12))
 
 
@@ -32,9 +31,9 @@ def cut_to(recorded, parsed):
 @pytest.mark.parametrize("name", fixtures.NAMES)
 def test_each_frame_is_read_to_the_recorded_values(name):
     capture = fixtures.load(name)
-    wire = FrameCodec(Counter(), seal(capture))
+    rx = Rx(Counter(), protection_of(capture))
     for heard in capture.heard:
-        (frame,) = wire.read(heard.channel, [heard.datagram])
+        (frame,) = read(rx, heard.channel, [heard.datagram])
         assert cut_to(heard.frame, fixtures.fields(frame)) == heard.frame
 
 
@@ -52,19 +51,19 @@ def test_todays_receiver_gets_the_content_from_a_replay(name, tmp_path):
     capture, ids = fixtures.load(name), Random()
     # A keyed node believes only a source that welcomes its id, so it must draw the one that was recorded.
     ids.randrange = lambda *_: capture.node
-    outlet = MemorySink(SimpleNamespace(now=0))
+    sink = MemorySink(SimpleNamespace(now=0))
     node = Receiver(
         "r3",
         store=lambda offer: FileStore(tmp_path, offer),
-        outlet=outlet,
+        sink=sink,
         ids=ids,
         now=0.0,
-        keyed=bool(capture.key),
+        protection=protection_of(capture),
     )
-    endpoint = Endpoint(node, seal(capture))
+    endpoint = Endpoint(node)
     for heard in capture.heard:
         if heard.channel in node.channels() and not node.result:
-            endpoint.receive(heard.channel, [heard.datagram], heard.at, Arrival())
+            deliver(endpoint, heard.channel, [heard.datagram], heard.at)
             endpoint.poll(heard.at)
     while not node.result:
         time.sleep(0.002)
@@ -75,6 +74,6 @@ def test_todays_receiver_gets_the_content_from_a_replay(name, tmp_path):
     assert {
         name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()
     } == capture.files
-    assert outlet.data.hex() == "".join(capture.writes)
+    assert sink.data.hex() == "".join(capture.writes)
     if name.endswith("datagrams"):
-        assert [data.hex() for _, data in outlet.writes] == capture.writes
+        assert [data.hex() for _, data in sink.writes] == capture.writes

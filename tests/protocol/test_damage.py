@@ -8,17 +8,18 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from mwncast_node.protocol.wire.codec import FrameCodec
+from mwncast_node.protocol.dataplane.rx import Rx
+from mwncast_node.protocol.wire.datagrams import join_datagrams
 from mwncast_node.protocol.wire.frames import (
     SymbolFrame,
     pack,
     parse,
 )
 from mwncast_node.protocol.wire.protection import PacketProtection
-from mwncast_node.protocol.wire.symbols import SymbolBatch, scatter
+from mwncast_node.protocol.wire.symbols import SymbolBatch
 from mwncast_node.ranges import RangeSet
 from tests.protocol import fixtures
-from tests.scenario import PAPER, MemoryStore, Scenario, content
+from tests.scenario import PAPER, MemoryStore, Scenario, content, read
 
 HEARD = fixtures.load("v1-plain").heard
 
@@ -46,19 +47,19 @@ def test_junk_and_mutants_are_counted_or_are_frames_that_read_back_the_same():
 @pytest.mark.parametrize("key", [None, bytes(32)], ids=["plain", "keyed"])
 def test_reading_symbols_by_the_column_agrees_with_the_parser_whichever_byte_is_wrong(key):
     run = [heard.datagram for heard in HEARD if heard.channel == 0 and "body" not in heard.frame][:12]
-    run = PacketProtection(key, bytes(12)).seal_all(7, run) if key else run
+    run = PacketProtection(key, bytes(12)).protect(7, run) if key else run
 
-    def wire(drops):
-        return FrameCodec(drops, key and PacketProtection(key, b"the receiver"))
+    def rx(drops):
+        return Rx(drops, key and PacketProtection(key, b"the receiver"))
 
-    assert [type(heard) for heard in wire(Counter()).read(0, run)] == [SymbolBatch]
+    assert [type(heard) for heard in rx(Counter()).parse(0, join_datagrams(run))] == [SymbolBatch]
     for which, at, flip in product((0, 5), range(48), (0x01, 0x10, 0x80)):
         batch, together, apart = list(run), Counter(), Counter()
         batch[which] = batch[which][:at] + bytes([batch[which][at] ^ flip]) + batch[which][at + 1 :]
         frames = parse(batch, apart)
         if key:
-            frames = parse(PacketProtection(key, b"the receiver").open(frames, apart), apart)
-        assert scatter(wire(together).read(0, batch)) == [frame for frame in frames if frame.channel == 0]
+            frames = parse(PacketProtection(key, b"the receiver").unprotect(frames, apart), apart)
+        assert read(rx(together), 0, batch) == [frame for frame in frames if frame.channel == 0]
         assert together.total() == apart.total() + sum(frame.channel != 0 for frame in frames)
 
 
@@ -80,7 +81,7 @@ def test_mutants_among_the_frames_raise_nothing_in_any_role(seed):
     assert all(machine.drops["malformed"] for machine in scenario.machines.values())
 
 
-class CheckingStore(MemoryStore):
+class HashingStore(MemoryStore):
     """Like the store on disk, it keeps the first copy of each byte, and starts again if the hash is wrong."""
 
     def __init__(self, offer):
@@ -115,7 +116,7 @@ def test_a_corrupt_symbol_is_caught_and_its_data_fetched_again(coding, victim, p
         return [(0, batch)]
 
     scenario = Scenario(PAPER, path=path)
-    scenario.nodes(("r1", "r2"), store=lambda offer: stores.append(CheckingStore(offer)) or stores[-1])
+    scenario.nodes(("r1", "r2"), store=lambda offer: stores.append(HashingStore(offer)) or stores[-1])
     scenario.source(data, topology=PAPER, rate=10e6, coding=coding)
     result = scenario.run(10)
     assert result.ok, result.error

@@ -13,12 +13,10 @@ from msgspec.structs import replace
 from mwncast_node.net.channels import MIN_MTU
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.source import members
 from mwncast_node.protocol.source.send_queue import FileQueue
 from mwncast_node.protocol.wire.frames import (
-    MAX_NUMBER,
     REPORT_CHANNEL,
     SEAL_OVERHEAD,
     ControlFrame,
@@ -28,11 +26,12 @@ from mwncast_node.protocol.wire.frames import (
     pack,
     parse,
 )
-from mwncast_node.protocol.wire.schedule import join
+from mwncast_node.protocol.wire.limits import MAX_NUMBER
+from mwncast_node.protocol.wire.schedule import join_parts
 from mwncast_node.ranges import RangeSet
 from tests.protocol import fixtures
 from tests.protocol.independent import BODIES, FIELDS
-from tests.scenario import MemoryReader, MemoryStore, Scenario, content, star, table
+from tests.scenario import MemoryReader, MemoryStore, Scenario, content, deliver, frames_in, star, table
 
 MAX_CONTROL_SIZE = MIN_MTU - 48 - SEAL_OVERHEAD
 """What the smallest MTU leaves of a sealed IPv6 datagram."""
@@ -73,8 +72,8 @@ def hear(node, *frames, now=0.0):
     """Returns what the node sends in answer."""
     endpoint = Endpoint(node)
     for frame in frames:
-        endpoint.receive(frame.channel, [pack(frame)], now, Arrival())
-    return node.poll(now)
+        deliver(endpoint, frame.channel, [pack(frame)], now)
+    return frames_in(node.poll(now))
 
 
 def control(body, sender=FIRST.sender, name="s", channel=0):
@@ -175,7 +174,7 @@ def test_a_timetable_is_adopted_up_to_its_limits_and_no_further(sound, unsound):
         packed = zlib.compress(plan(**shape))
         parts = [packed[at : at + 900] for at in range(0, len(packed), 900)]
         hear(node, *(control(PlanPart(1, 0, epoch, at, len(parts), part)) for at, part in enumerate(parts)))
-        assert (node.session.rota.epoch, node.drops["malformed"]) == (1, epoch - 1)
+        assert (node.session.schedule.epoch, node.drops["malformed"]) == (1, epoch - 1)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +186,7 @@ def test_a_few_plan_parts_cannot_ask_for_much_memory(inflated):
     packed = zlib.compress(inflated, 1)
     tracemalloc.start()
     try:
-        assert join([packed]) is None
+        assert join_parts([packed]) is None
         assert tracemalloc.get_traced_memory()[1] < 20 << 20
     finally:
         tracemalloc.stop()
@@ -217,7 +216,7 @@ def test_a_symbol_that_the_source_cannot_have_sent_is_dropped(sound, unsound, re
 def test_a_node_survives_the_largest_numbers(floor, relay):
     node = joined(relay=relay, head=MAX_NUMBER, floor=floor)
     hear(node, symbol(2000, MAX_NUMBER, 1024))
-    assert node.session.intake.head == MAX_NUMBER + 1024
+    assert node.session.decoder.head == MAX_NUMBER + 1024
     leap = replace(FIRST.body, number=2, slot=MAX_NUMBER, head=MAX_NUMBER, floor=MAX_NUMBER)
     answers = hear(node, control(leap), symbol(MAX_NUMBER, 0), now=1.0)
     assert [frame.body.slot for frame in answers if frame.channel == REPORT_CHANNEL] == [MAX_NUMBER]
@@ -227,7 +226,7 @@ def test_a_node_follows_one_transfer_however_many_are_announced():
     opened = []
     node = joined(lambda offer: opened.append(offer) or MemoryStore(offer))
     hear(node, *(replace(FIRST, transfer=transfer) for transfer in range(1, 2001)))
-    assert (node.transfer, len(opened), node.drops) == (FIRST.transfer, 1, {"foreign": 2000})
+    assert (node.session.builder.transfer, len(opened), node.drops) == (FIRST.transfer, 1, {"foreign": 2000})
 
 
 def test_a_source_turns_away_nodes_past_its_limit_and_says_so(monkeypatch):
@@ -242,10 +241,10 @@ def test_a_source_turns_away_nodes_past_its_limit_and_says_so(monkeypatch):
 
 
 def test_missing_ranges_outside_the_content_ask_for_nothing():
-    supply = FileQueue(MemoryReader(content(1000)))
+    queue = FileQueue(MemoryReader(content(1000)))
     (report,) = parse([msgpack.packb(SAMPLES["Report"])], Counter())
-    supply.request(replace(report.body, missing=((1000, MAX_NUMBER), *[(MAX_NUMBER, MAX_NUMBER)] * 255)))
-    assert not supply.ready
+    queue.request(replace(report.body, missing=((1000, MAX_NUMBER), *[(MAX_NUMBER, MAX_NUMBER)] * 255)))
+    assert not queue.ready
 
 
 def test_the_fullest_plan_part_fits():
@@ -266,7 +265,7 @@ def test_the_fullest_announcement_fits():
     source.stop("é" * 500, 0.0)
     for listed in ("welcomed", "confirmed", "called", "dismissed"):
         getattr(source._announcer, listed).add(range(2**31, 2**31 + 100))
-    (frame,) = source.poll(1.0)
+    (frame,) = frames_in(source.poll(1.0))
     assert len(frame.body.welcomed) == 32
     assert largest_size(replace(frame, body=replace(frame.body, number=2**32 - 1))) <= MAX_CONTROL_SIZE
 

@@ -5,11 +5,10 @@ from random import Random
 
 import pytest
 
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.wire.frames import parse
 from mwncast_node.protocol.wire.protection import REPLAY_WINDOW, PacketProtection
 from tests.paths import Tap
-from tests.scenario import PAPER, Scenario, content, star
+from tests.scenario import PAPER, Scenario, content, deliver, star
 
 KEY, OTHER = content(32, 1), content(32, 2)
 
@@ -84,7 +83,7 @@ def test_a_recording_of_a_whole_transfer_delivers_nothing():
     scenario.node("r2", timeout=3)
 
     def play(channel, datagram):
-        scenario.network.endpoints["r2"].receive(channel, [datagram], scenario.network.now, Arrival())
+        deliver(scenario.network.endpoints["r2"], channel, [datagram], scenario.network.now)
         scenario.network.turn("r2")
 
     for at, (_, channel, datagram) in enumerate(tap.heard):
@@ -101,18 +100,18 @@ def test_recorded_reports_do_not_steer_a_later_source():
     scenario.nodes()
     scenario.source(content(100_000), wait=0.5)
     for _, channel, datagram in tap.heard:
-        scenario.network.endpoints["s"].receive(channel, [datagram], 0, Arrival())
+        deliver(scenario.network.endpoints["s"], channel, [datagram], 0)
     assert list(scenario.run().nodes) == ["n1"]
 
 
 def test_a_restarted_process_shares_no_key_with_its_former_self():
-    one, other = (PacketProtection(KEY, bytes([n]) * 12).seal(7, bytes(64)) for n in (1, 2))
+    one, other = (PacketProtection(KEY, bytes([n]) * 12).protect(7, [bytes(64)])[0] for n in (1, 2))
     assert one[-80:-16] != other[-80:-16]
 
 
 def test_the_replay_window_takes_each_frame_once_in_any_order():
     sender, receiver, drops = PacketProtection(KEY, bytes(12)), PacketProtection(KEY, b"r" * 12), Counter()
-    frames = parse([sender.seal(7, b"%d" % n) for n in range(REPLAY_WINDOW + 10)], drops)
+    frames = parse([sender.protect(7, [b"%d" % n])[0] for n in range(REPLAY_WINDOW + 10)], drops)
     shuffled = Random(1).sample(frames[:REPLAY_WINDOW], REPLAY_WINDOW)
-    assert len(receiver.open(shuffled + frames, drops)) == len(frames)
-    assert not receiver.open(frames, drops)
+    assert len(receiver.unprotect(shuffled + frames, drops)) == len(frames)
+    assert not receiver.unprotect(frames, drops)

@@ -2,10 +2,10 @@
 
 import pytest
 
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.results import Limit
+from mwncast_node.protocol.wire.datagrams import Arrival
 from tests.paths import Bottleneck
-from tests.scenario import MemoryStore, Scenario, content, star
+from tests.scenario import MemoryStore, Scenario, content, deliver, star
 
 
 def through(rate, limit, loss, size):
@@ -88,7 +88,7 @@ class SlowHost:
 
     def read(self, channel, batch, arrival):
         if endpoint := self.network.endpoints.get(self.label):
-            endpoint.receive(channel, batch, self.network.now, arrival)
+            deliver(endpoint, channel, batch, self.network.now, arrival)
             self.network.turn(self.label)
 
 

@@ -18,17 +18,17 @@ from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.planning.schedule import Schedule
 from mwncast_node.protocol.endpoint import Endpoint
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.machine import Source
 from mwncast_node.protocol.source.send_queue import FileQueue
-from mwncast_node.protocol.storage import Kind, Offer
 from mwncast_node.protocol.wire import frames, schedule
+from mwncast_node.protocol.wire.datagrams import split_datagrams
+from mwncast_node.protocol.wire.frames import Kind, Offer
 from mwncast_node.protocol.wire.packets import cut
 from mwncast_node.protocol.wire.protection import PacketProtection
 from tests.protocol import fixtures, independent
 from tests.protocol.independent import FIELDS, SECTIONS
-from tests.scenario import MemoryReader, content
+from tests.scenario import MemoryReader, content, deliver
 
 STRUCTURES = {
     "Symbol": frames.SymbolFrame,
@@ -76,7 +76,7 @@ def test_the_page_lists_every_field_in_order():
 @pytest.mark.parametrize("name", fixtures.NAMES)
 def test_the_independent_receiver_recovers_each_capture(name):
     capture = fixtures.load(name)
-    receiver = independent.Receiver(capture.node, "r3", capture.key)
+    receiver = independent.IndependentReceiver(capture.node, "r3", capture.key)
     for heard in capture.heard:
         receiver.hear(heard.channel, heard.datagram)
     offer, extent = receiver.announcement.offer, receiver.announcement.extent
@@ -105,13 +105,16 @@ def test_the_independent_receiver_recovers_each_capture(name):
 def test_the_independent_receiver_gets_a_file_from_the_real_source_with_repairs(key):
     data, draw = content(150_000), Random(1)
     options = SendOptions(expect=1, rate=5e6, window=4, speed=Fraction(3, 4))
-    source = Source("s", FileQueue(MemoryReader(data)), options, ids=Random(2), now=0.0, keyed=bool(key))
-    endpoint = Endpoint(source, key and PacketProtection(key, b"the source's"))
-    receiver = independent.Receiver(77, "stranger", key)
+    protection = key and PacketProtection(key, b"the source's")
+    source = Source(
+        "s", FileQueue(MemoryReader(data)), options, ids=Random(2), now=0.0, protection=protection
+    )
+    endpoint = Endpoint(source)
+    receiver = independent.IndependentReceiver(77, "stranger", key)
     for tick in range(5000):
         now = tick * 0.002
-        for channel, datagrams in endpoint.poll(now).items():
-            for datagram in datagrams:
+        for channel, batch in endpoint.poll(now):
+            for datagram in split_datagrams([batch]):
                 if draw.random() < 0.7:
                     receiver.hear(channel, datagram)
         while source.jobs:
@@ -119,7 +122,7 @@ def test_the_independent_receiver_gets_a_file_from_the_real_source_with_repairs(
         if source.result:
             break
         if receiver.transfer and tick % 10 == 0:
-            endpoint.receive(16, [receiver.report(now)], now, Arrival())
+            deliver(endpoint, 16, [receiver.report(now)], now)
     assert source.result.ok
     assert source.result.repairs
     assert source.result.nodes["stranger"].links["s"].prp == pytest.approx(0.7, abs=0.1)
@@ -167,7 +170,7 @@ def test_the_examples_of_an_announcement_and_a_report():
 def test_the_example_of_a_timetable():
     (shown,) = examples("Schedules")
     ours = schedule.schedule_of(make_plan(paper_example()), str, 1, "even", 1)
-    assert schedule.join([zlib.compress(shown)]) == ours
+    assert schedule.join_parts([zlib.compress(shown)]) == ours
     theirs, slots = independent.timetable(shown), range(1, 13)
     for theirs.order in ("even", "random"):
         turns = [int(cell) for cell in row("Schedules", f"Turn, {theirs.order}")]
@@ -181,4 +184,4 @@ def test_the_example_of_sealing():
     assert parsed(probe).body == frames.Probe(0, 16)
     assert independent.derive(key, salt, 0x11223344) == derived
     assert independent.read(sealed, key) == independent.read(probe)
-    assert PacketProtection(key, salt).seal(0x11223344, probe) == sealed
+    assert PacketProtection(key, salt).protect(0x11223344, [probe])[0] == sealed

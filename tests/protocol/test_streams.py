@@ -9,8 +9,7 @@ from mwncast_node.protocol.receiver import reassembly
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.source import send_queue
 from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
-from mwncast_node.protocol.storage import Kind
-from mwncast_node.protocol.wire.frames import SymbolFrame, parse
+from mwncast_node.protocol.wire.frames import Kind, SymbolFrame, parse
 from tests.paths import Tap, passing
 from tests.scenario import PAPER, Scenario, content, star
 
@@ -44,7 +43,7 @@ def pour(scenario, pipe, data, start=0.2):
     """Write as fast as the source will take it, as a program at a pipe does."""
 
     def more(at):
-        piece = data[at : at + max(0, pipe.room)]
+        piece = data[at : at + max(0, pipe.free)]
         if piece:
             pipe.write(piece, scenario.network.now)
         if at + len(piece) == len(data):

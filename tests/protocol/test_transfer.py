@@ -7,14 +7,13 @@ import pytest
 
 from mwncast_node.planning.files import load_topology
 from mwncast_node.planning.planner import make_plan
-from mwncast_node.protocol.machine import Arrival
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, SYMBOL_OVERHEAD
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from tests.paths import Tap, passing, thinning
-from tests.scenario import PAPER, PAPER_LINKS, Scenario, content, star, table
+from tests.scenario import PAPER, PAPER_LINKS, Scenario, content, deliver, star, table
 
 RELAYS = ("r1", "r2")
-ROOM = 1472 - SYMBOL_OVERHEAD - HEADER_SIZE
+DATA_SIZE = 1472 - SYMBOL_OVERHEAD - HEADER_SIZE
 
 
 def send(topology, data, relays=(), seed=0, path=None, told=True, **options):
@@ -66,11 +65,11 @@ def test_a_node_behind_a_single_relay_is_heard_and_served_near_the_plan(seed):
     assert result.nodes["far"].links["r"].prp == pytest.approx(0.7, abs=0.04)
 
 
-@pytest.mark.parametrize("edge", [1, ROOM, 2 * ROOM, 16 * ROOM])
+@pytest.mark.parametrize("edge", [1, DATA_SIZE, 2 * DATA_SIZE, 16 * DATA_SIZE])
 @pytest.mark.parametrize("offset", [-1, 0, 1])
 def test_sizes_around_a_symbol_and_a_window(edge, offset):
     _, result = send(star(0.7, 0.9), content(edge + offset), window=16)
-    assert result.packets == -(-(edge + offset) // ROOM)
+    assert result.packets == -(-(edge + offset) // DATA_SIZE)
 
 
 def test_exact_over_many_ring_wraps_and_past_slot_2_to_the_32():
@@ -160,7 +159,7 @@ def test_frames_of_an_earlier_transfer_are_foreign():
     scenario.nodes()
     scenario.source(data, expect=1, rate=2e6)
     old = [datagram for _, _, datagram in tap.heard]
-    scenario.network.at(0.2, lambda: scenario.network.endpoints["n1"].receive(0, old, 0.2, Arrival()))
+    scenario.network.at(0.2, lambda: deliver(scenario.network.endpoints["n1"], 0, old, 0.2))
     assert scenario.run().ok
     scenario.assert_exact(data)
     assert scenario.result("n1").dropped["foreign"] > 50

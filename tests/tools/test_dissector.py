@@ -14,8 +14,8 @@ import msgspec
 import pytest
 
 from mwncast_node.defaults import PORT
-from mwncast_node.protocol.storage import Kind, Offer
 from mwncast_node.protocol.wire import frames
+from mwncast_node.protocol.wire.frames import Kind, Offer
 from tests.daemons import environment
 
 pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="needs tshark")

@@ -3,11 +3,12 @@
 import zlib
 from collections import Counter
 
+from mwncast_node.protocol.dataplane.rx import Rx
 from mwncast_node.protocol.wire import schedule
-from mwncast_node.protocol.wire.codec import FrameCodec
 from mwncast_node.protocol.wire.frames import PlanPart, SealedFrame, pack, parse
 from mwncast_node.protocol.wire.protection import PacketProtection
-from tools.fuzz.machines import Ambush
+from tests.scenario import read
+from tools.fuzz.machines import Injector
 from tools.fuzz.wild import Choices
 
 MAX_LENGTH = 1472
@@ -16,12 +17,12 @@ KEY = bytes(32)
 
 def seeds() -> list[bytes]:
     """Some of each kind of frame from a real transfer, bare and sealed, and its plan unpacked."""
-    ambush = Ambush(Choices(b""))
-    ambush.wait(1)
-    frames = [frame for heard in ambush.heard.values() for frame in heard]
+    injector = Injector(Choices(b""))
+    injector.wait(1)
+    frames = [frame for heard in injector.heard.values() for frame in heard]
     stranger = PacketProtection(bytes(range(32)), bytes(12))
-    plans = [zlib.decompress(frame.body.data) for frame in ambush.heard[PlanPart]]
-    return [*map(pack, frames), *(stranger.seal(1, pack(frame)[:40]) for frame in frames), *plans]
+    plans = [zlib.decompress(frame.body.data) for frame in injector.heard[PlanPart]]
+    return [*map(pack, frames), *(stranger.protect(1, [pack(frame)[:40]])[0] for frame in frames), *plans]
 
 
 def run(data: bytes) -> None:
@@ -35,12 +36,12 @@ def run(data: bytes) -> None:
     assert parse([b"\x90", memoryview(data), data[:-1]], drops)[: len(frames)] == frames
 
     channel = getattr(frames[0], "channel", 0) if frames else 0
-    sealed = PacketProtection(KEY, bytes(12)).seal(1, data)
-    keyed = FrameCodec(drops, PacketProtection(KEY, b"other sender"))
-    assert keyed.read(channel, [data]) == []
-    assert keyed.read(channel, [sealed, sealed]) == FrameCodec(drops).read(channel, [data])
+    sealed = PacketProtection(KEY, bytes(12)).protect(1, [data])[0]
+    keyed = Rx(drops, PacketProtection(KEY, b"other sender"))
+    assert read(keyed, channel, [data]) == []
+    assert read(keyed, channel, [sealed, sealed]) == read(Rx(drops), channel, [data])
 
     for plan in (data, zlib.compress(data, 0)[:-4]):
-        rota = schedule.LocalSchedule(1, "r1")
-        if rota.hear(PlanPart(1, 0, 1, 0, 1, plan)):
-            assert all(rota.at(rota.start + slot).channel < rota.channels for slot in range(8))
+        local = schedule.LocalSchedule(1, "r1")
+        if local.on_plan_part(PlanPart(1, 0, 1, 0, 1, plan)):
+            assert all(local.at(local.start + slot).channel < local.channels for slot in range(8))

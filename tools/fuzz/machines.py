@@ -13,14 +13,14 @@ from typing import Any
 import msgpack
 import msgspec
 
-from mwncast_node.protocol.machine import Arrival
+from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
-from mwncast_node.protocol.storage import Kind, Offer
 from mwncast_node.protocol.wire import schedule
-from mwncast_node.protocol.wire.frames import PLAN_PART_SIZE, ControlFrame, Frame, PlanPart, SymbolFrame
-from mwncast_node.protocol.wire.symbols import Heard, scatter
+from mwncast_node.protocol.wire.datagrams import Arrival, Transmit, join_datagrams
+from mwncast_node.protocol.wire.frames import ControlFrame, Frame, Kind, Offer, PlanPart, SymbolFrame
+from mwncast_node.protocol.wire.limits import PLAN_PART_SIZE
 from mwncast_node.ranges import RangeSet
-from tests.scenario import PAPER, Scenario, content, star
+from tests.scenario import PAPER, Scenario, content, frames_in, star
 from tools.fuzz.wild import Choices, bend
 
 MAX_LENGTH = 2048
@@ -35,7 +35,7 @@ PAUSES = (*[0] * 10, 0.001, 0.002, 0.004, 0.01, 0.03, 0.1)
 CONTENTS = ("file", "file", "one-way", "pipe", "live", "datagrams")
 
 
-class Tally:
+class CountingStore:
     """A store that only counts, since an offer may be of any size."""
 
     backlog = 0
@@ -53,7 +53,7 @@ class Tally:
         pass
 
 
-class Ambush:
+class Injector:
     """A transfer in virtual time, and an outsider who hears all of it."""
 
     def __init__(self, choices: Choices) -> None:
@@ -65,28 +65,28 @@ class Ambush:
         self.scenario = scenario = Scenario(topology)
         stream = what not in ("file", "one-way")
         for name in topology.receivers:
-            store = False if name == "r1" else Tally
+            store = False if name == "r1" else CountingStore
             relay = name in ("r1", "r2")
             scenario.node(
                 name, relay, stream, store=store, timeout=TIMEOUT, keep=keep and not relay, trace=relay
             )
-        supply: Any = DATA
+        queue: Any = DATA
         if stream:
             kind = Kind.DATAGRAMS if what == "datagrams" else Kind.PIPE
-            supply = PipeQueue() if what == "pipe" else LiveQueue(kind, 0.2)
+            queue = PipeQueue() if what == "pipe" else LiveQueue(kind, 0.2)
             for at in range(10):
-                scenario.feed(supply, 0.05 * at, DATA[3000 * at : 3000 * (at + 1)])
-            scenario.feed(supply, 0.6)
+                scenario.feed(queue, 0.05 * at, DATA[3000 * at : 3000 * (at + 1)])
+            scenario.feed(queue, 0.6)
         options: dict[str, Any] = {"rate": RATE if paced or what == "one-way" else None}
         if what == "one-way":
             options |= {"topology": topology, "feedback": False}
         else:
             options |= {"topology": topology} if told else {"expect": len(topology.receivers)}
         self.source = scenario.source(
-            supply, timeout=TIMEOUT, coding=("dense", "systematic")[coding], **options
+            queue, timeout=TIMEOUT, coding=("dense", "systematic")[coding], **options
         )
         for endpoint in scenario.network.endpoints.values():
-            endpoint.wire.write = partial(self._overhear, endpoint.wire.write)
+            endpoint.poll = partial(self._overhear, endpoint.poll)
 
     @property
     def running(self) -> bool:
@@ -100,7 +100,7 @@ class Ambush:
         if self.running:
             network.now = until
 
-    def strike(self) -> None:
+    def inject(self) -> None:
         choices, network = self._choices, self.scenario.network
         self.wait(choices.pick(PAUSES))
         if not self.heard:
@@ -111,19 +111,20 @@ class Ambush:
         for at, (label, endpoint) in enumerate(list(network.endpoints.items())):
             for channel in () if spared >> at & 1 else endpoint.machine.channels():
                 # Past the emulator, which would only drop some.
-                if frames := endpoint.wire.read(channel, datagrams):
-                    endpoint.machine.receive(frames, network.now, arrival)
+                if frames := endpoint.machine.rx.parse(channel, join_datagrams(datagrams)):
+                    Endpoint(endpoint.machine).receive_parsed(frames, network.now, arrival)
                     network.turn(label)
                     endpoint.machine.progress()
                 if endpoint.machine.result:
                     break
 
-    def _overhear(self, write: Any, frames: list[Heard]) -> Any:
-        for frame in scatter(frames):
+    def _overhear(self, poll: Any, now: float) -> list[Transmit]:
+        transmits = poll(now)
+        for frame in frames_in(transmits):
             kind = SymbolFrame if isinstance(frame, SymbolFrame) else type(frame.body)
             self.heard.setdefault(kind, deque(maxlen=8)).appendleft(frame)
             self._known += [frame.sender] * (frame.sender not in self._known)
-        return write(frames)
+        return transmits
 
     def _forge(self, frame: Frame) -> Iterator[Any]:
         choices, known = self._choices, [*self._known, frame.slot]
@@ -132,7 +133,7 @@ class Ambush:
             body, ahead = frame.body, choices.pick((1, 1, 0, 1000))
             if hasattr(body, "number"):
                 body = msgspec.structs.replace(body, number=body.number + ahead)
-            if isinstance(body, PlanPart) and ahead and (plan := schedule.join([body.data])):
+            if isinstance(body, PlanPart) and ahead and (plan := schedule.join_parts([body.data])):
                 data = zlib.compress(msgpack.packb(bend(plan, choices, known)))[:PLAN_PART_SIZE]
                 body = msgspec.structs.replace(body, epoch=body.epoch + ahead, data=data)
             frame = msgspec.structs.replace(frame, serial=frame.serial + ahead, body=body)
@@ -147,12 +148,12 @@ def seeds() -> list[bytes]:
 
 def run(data: bytes) -> None:
     choices = Choices(data)
-    ambush = Ambush(choices)
-    ambush.wait(choices.pick((0.001, 0.05, 0.15, 0.3)))
+    injector = Injector(choices)
+    injector.wait(choices.pick((0.001, 0.05, 0.15, 0.3)))
     # Waiting for the end takes most of the time, so most inputs do not.
     to_the_end = choices.below(4) == 0
-    while choices.left and ambush.running:
-        ambush.strike()
-    ambush.wait(ENDS_WITHIN if to_the_end else 0.05)
-    assert not (to_the_end and ambush.running), f"never ended: {list(ambush.scenario.network.endpoints)}"
-    ambush.source.measured()
+    while choices.left and injector.running:
+        injector.inject()
+    injector.wait(ENDS_WITHIN if to_the_end else 0.05)
+    assert not (to_the_end and injector.running), f"never ended: {list(injector.scenario.network.endpoints)}"
+    injector.source.measured()

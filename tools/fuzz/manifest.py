@@ -13,7 +13,7 @@ from pathlib import Path
 from mwncast_node.content.manifest import Entry, Manifest, Type, decode
 from mwncast_node.content.receive.writer import TransferWriter
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 
 MAX_LENGTH = 4096
 MAX_WRITTEN = 4096

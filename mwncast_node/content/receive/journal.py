@@ -14,7 +14,7 @@ from pathlib import Path
 from mwncast_node.content import disk
 from mwncast_node.content.manifest import STATE_FOLDER
 from mwncast_node.errors import InputError
-from mwncast_node.protocol.storage import Offer
+from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.ranges import RangeSet
 from mwncast_node.text import printable
 

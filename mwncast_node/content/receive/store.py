@@ -13,7 +13,7 @@ from mwncast_node.content.manifest import STATE_FOLDER, file_count, shown
 from mwncast_node.content.receive.journal import check_state_folder
 from mwncast_node.content.receive.writer import TransferWriter
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.protocol.storage import Offer
+from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.ranges import RangeSet
 from mwncast_node.text import printable
 

@@ -20,7 +20,7 @@ from mwncast_node.content.receive.journal import Location, ResumeJournal
 from mwncast_node.content.receive.spool import Spool
 from mwncast_node.content.receive.staging import SINGLE_FILE, Staging
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.storage import Offer
+from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.ranges import RangeSet
 from mwncast_node.text import printable, si
 

@@ -12,7 +12,7 @@ from mwncast_node.content.disk import fingerprint, read_at
 from mwncast_node.content.manifest import DIGEST_BYTES, IDENTITY_BYTES, Manifest, shown
 from mwncast_node.content.send.scan import Scan
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.protocol.storage import Kind, Offer
+from mwncast_node.protocol.wire.frames import Kind, Offer
 from mwncast_node.text import listing
 
 SAMPLES = 32

@@ -1,1 +1,5 @@
-"""Moving batches of datagrams through sockets."""
+"""Moving buffers of datagrams through sockets.
+
+`offload` hands the kernel many datagrams in one call, and is used on Linux. `portable` takes them one at a
+time through asyncio-dgram, and works anywhere.
+"""

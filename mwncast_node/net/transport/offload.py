@@ -6,13 +6,13 @@ import struct
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from itertools import groupby
 
 from mwncast_node.net.channels import Network, SocketAddress
-from mwncast_node.net.transport.portable import MAX_QUEUED, Deliver, Transport
+from mwncast_node.net.transport.base import MAX_QUEUED, Deliver, Transport
 from mwncast_node.net.transport.reader import SocketReader
 from mwncast_node.net.transport.recvmmsg import UDP_GRO, BatchReceiver
-from mwncast_node.protocol.machine import Event
+from mwncast_node.protocol.results import Event
+from mwncast_node.protocol.wire.datagrams import DatagramBatch
 
 UDP_SEGMENT = 103
 MAX_SEGMENTS = 64
@@ -30,32 +30,38 @@ def has_offload(family: int) -> bool:
 
 
 class OffloadTransport(Transport):
-    def __init__(self, network: Network, deliver: Deliver, tell: Callable[[Event], None]) -> None:
-        super().__init__(network, deliver, tell)
+    def __init__(self, network: Network, deliver: Deliver, on_event: Callable[[Event], None]) -> None:
+        super().__init__(network, deliver, on_event)
         self._segmenting = True
-        self._queue: deque[tuple[list[bytes], SocketAddress]] = deque(maxlen=MAX_QUEUED // 8)
+        self._queue: deque[tuple[memoryview, int, SocketAddress]] = deque()
+        """Each entry is one send: a buffer, the size of its datagrams, and where they go."""
+        self._queued = 0
+        """Datagrams in the queue."""
         self._addresses: dict[int, SocketAddress] = {}
         self._waiting = False
-        self._inbox = BatchReceiver()
-        self._listeners: dict[int, SocketReader] = {}
+        self._receiver = BatchReceiver()
+        self._readers: dict[int, SocketReader] = {}
 
     @property
     def blocked(self) -> bool:
         return self._waiting
 
     def catch_up(self) -> None:
-        for listener in self._listeners.values():
-            listener.catch_up()
+        for reader in self._readers.values():
+            reader.catch_up()
 
-    def send(self, channel: int, datagrams: list[bytes]) -> None:
+    def send(self, channel: int, batch: DatagramBatch) -> None:
         if channel not in self._addresses:
             self._addresses[channel] = self._network.address(channel)
         address = self._addresses[channel]
-        for size, equals in groupby(datagrams, len):
-            run, most = list(equals), min(MAX_SEGMENTS, MAX_SEND // size)
-            self._queue.extend((run[at : at + most], address) for at in range(0, len(run), most))
+        data, step = memoryview(batch.data), batch.size * min(MAX_SEGMENTS, MAX_SEND // batch.size)
+        self._queue.extend((data[at : at + step], batch.size, address) for at in range(0, len(data), step))
+        self._queued += batch.count
         if not self._waiting:
             self._flush()
+        while self._queued > MAX_QUEUED:
+            oldest, size, _ = self._queue.popleft()
+            self._queued -= len(oldest) // size
 
     async def close(self) -> None:
         self.listen(())
@@ -65,37 +71,34 @@ class OffloadTransport(Transport):
 
     def _flush(self) -> None:
         while self._queue:
-            run, address = self._queue[0]
+            data, size, address = self._queue[0]
+            length = len(data) if self._segmenting else size
+            segments = [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", size))] if length > size else []
             try:
-                self._send_run(run, address)
+                self._sender.sendmsg([data[:length]], segments, 0, address)
             except BlockingIOError:
                 break
             except OSError as error:
-                if len(run) > 1 and self._segmenting and error.errno in (errno.EIO, errno.EINVAL):
+                if segments and error.errno in (errno.EIO, errno.EINVAL):
                     self._segmenting = False
                     message = f"{self._network.interface} refuses segmentation offload: sending singly"
-                    self._tell(Event("offload", message, "warning"))
+                    self._on_event(Event("offload", message, "warning"))
                     continue
-                self._complain(error)
-            self._queue.popleft()
+                self._on_error(error)
+            self._queued -= length // size
+            if length < len(data):
+                self._queue[0] = data[length:], size, address
+            else:
+                self._queue.popleft()
         if self._queue and not self._waiting:
             self._loop.add_writer(self._sender, self._flush)
         elif self._waiting and not self._queue:
             self._loop.remove_writer(self._sender)
         self._waiting = bool(self._queue)
 
-    def _send_run(self, run: list[bytes], address: SocketAddress) -> None:
-        if len(run) > 1 and self._segmenting:
-            size = struct.pack("H", len(run[0]))
-            self._sender.sendmsg(run, [(socket.IPPROTO_UDP, UDP_SEGMENT, size)], 0, address)
-            return
-        while run:
-            self._sender.sendto(run[0], address)
-            del run[0]
-
     def _join(self, channel: int) -> Callable[[], object]:
         sock = self._network.listener(channel)
-        self._listeners[channel] = SocketReader(
-            sock, self._inbox, partial(self._deliver, channel), self._complain
+        self._readers[channel] = SocketReader(
+            sock, self._receiver, partial(self._deliver, channel), self._on_error
         )
-        return lambda: self._listeners.pop(channel).close()
+        return lambda: self._readers.pop(channel).close()

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from mwncast_node.net.transport.recvmmsg import SLOTS, SO_RXQ_OVFL, SO_TIMESTAMPNS, UDP_GRO, BatchReceiver
-from mwncast_node.protocol.machine import Arrival
-from mwncast_node.protocol.wire.frames import Datagram
+from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
 
 TURN = 1024
 """Datagrams read from one socket before timers and the other sockets get their turn."""
@@ -30,14 +29,14 @@ class SocketReader:
     def __init__(
         self,
         sock: socket.socket,
-        inbox: BatchReceiver,
-        deliver: Callable[[Sequence[Datagram], Arrival], None],
-        complain: Callable[[OSError], None],
+        receiver: BatchReceiver,
+        deliver: Callable[[Sequence[DatagramBatch], Arrival], None],
+        on_error: Callable[[OSError], None],
     ) -> None:
         self._sock = sock
-        self._inbox = inbox
+        self._receiver = receiver
         self._deliver = deliver
-        self._complain = complain
+        self._on_error = on_error
         self._loop = asyncio.get_running_loop()
         for level, option in (
             (socket.IPPROTO_UDP, UDP_GRO),
@@ -69,19 +68,19 @@ class SocketReader:
         began, count, more = self._loop.time(), 0, True
         while more and count < TURN:
             try:
-                reading = self._inbox.read(self._sock, self._messages, self._overflows)
+                reading = self._receiver.read(self._sock, self._messages, self._overflows)
             except OSError as error:
-                self._complain(error)
+                self._on_error(error)
                 break
-            datagrams, more = reading.datagrams, reading.messages == self._messages
-            if taken := len(datagrams):
-                count, self._size = count + taken, max(self._size, datagrams.bundles[0].size)
+            batches, more = reading.batches, reading.messages == self._messages
+            if taken := sum(batch.count for batch in batches):
+                count, self._size = count + taken, max(self._size, batches[0].size)
                 # Growing by steps keeps one lone datagram from inviting megabytes of coalesced ones.
                 fitting = max(1, BATCH * reading.messages // taken)
                 self._messages = min(SLOTS, fitting, 2 * self._messages)
                 overrun, self._overflows = reading.overflows != self._overflows, reading.overflows
                 waited = max(0.0, time.time() - reading.stamp) if reading.stamp else 0.0
-                self._deliver(datagrams, Arrival(overrun, waited))
+                self._deliver(batches, Arrival(overrun, waited))
         self._schedule(began, self._rest(began, count), more)
 
     def _rest(self, now: float, count: int) -> float:

@@ -6,10 +6,11 @@ from math import sqrt
 MEMORY = 6000
 """Trials that the running estimate rests on at most."""
 SAMPLE = 128
-CONTRADICTION = 30
+"""Trials that are gathered before they are compared with the running estimate."""
+MIN_TRIALS_AGAINST_TABLE = 30
 """The fewest trials that overturn a table. A node that is just joining may miscount one burst of probes."""
 MAX_DISPERSION = 100.0
-SURPRISE = 4.5
+CHANGE_THRESHOLD = 4.5
 """Standard deviations at which a sample is taken for a change in the link."""
 
 
@@ -45,13 +46,13 @@ class LinkEstimator:
         return min(1.0, heard / tried) if tried else self._given or 0.0
 
     @property
-    def cautious(self) -> float:
+    def lower_bound(self) -> float:
         """The value to plan with. A planner picks the best of many links, so it would pick lucky ones."""
         tried = self._tried + self._sample[1]
         if self._given is not None or not tried:
             return self._given or 0.0
-        doubt = deviation(self.measured, tried, self.dispersion) * (1.0 if tried < 500 else 0.5)
-        return max(self.measured / 2, self.measured - doubt)
+        margin = deviation(self.measured, tried, self.dispersion) * (1.0 if tried < 500 else 0.5)
+        return max(self.measured / 2, self.measured - margin)
 
     def observe(self, heard: int, tried: int) -> None:
         self.total_heard += heard
@@ -60,31 +61,31 @@ class LinkEstimator:
         if tried >= SAMPLE:
             self._sample = (0, 0)
             self._track_spread(heard / tried, tried)
-            surprise = bool(self._tried) and self._differs(
+            changed = bool(self._tried) and self._differs(
                 heard / tried, self._heard / self._tried, self._tried, tried
             )
             # The sample that shows a change is partly from before it, so it stands only until the next.
-            if surprise or self._changing:
+            if changed or self._changing:
                 self._heard = self._tried = 0.0
-            self._changing = surprise
+            self._changing = changed
             fading = min(1.0, MEMORY / (self._tried + tried))
             self._heard, self._tried = (self._heard + heard) * fading, (self._tried + tried) * fading
         tried_in_all = self._tried + self._sample[1]
         if (
             self._given is not None
-            and tried_in_all >= CONTRADICTION
+            and tried_in_all >= MIN_TRIALS_AGAINST_TABLE
             and self._differs(self.measured, self._given, tried_in_all)
         ):
             self._given = None
 
     def forget_bursts(self) -> None:
-        """What looked like them was a queue overflowing."""
+        """Start measuring burstiness again, because what looked like bursts was a queue overflowing."""
         self._steps.clear()
         self._previous, self.dispersion = None, self._first_dispersion
 
     def _differs(self, seen: float, believed: float, *trials: float) -> bool:
         noise = sqrt(sum(deviation((seen + believed) / 2, n, self.dispersion) ** 2 for n in trials))
-        return abs(seen - believed) > max(0.015, SURPRISE * noise)
+        return abs(seen - believed) > max(0.015, CHANGE_THRESHOLD * noise)
 
     def _track_spread(self, prp: float, tried: int) -> None:
         """Follow the median step between samples, which a single real change hardly moves."""
@@ -95,7 +96,8 @@ class LinkEstimator:
             self._steps.append((prp - before) ** 2 / expected)
             # 0.455 is the median of a squared standard normal.
             spread = sorted(self._steps)[len(self._steps) // 2] / 0.455
-            # Bursts are believed on strong evidence or on much of it, and doubted only on much.
+            # A few samples are enough to call a link bursty if their spread is large. Calling it
+            # independent again takes many.
             if len(self._steps) >= 11:
                 bursty = spread > (2.5 if self.dispersion > 1 else 7)
                 self.dispersion = min(MAX_DISPERSION, spread) if bursty else 1.0

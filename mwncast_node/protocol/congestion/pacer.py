@@ -2,17 +2,18 @@
 
 from bisect import bisect_left
 
+from mwncast_node.protocol.dataplane.encoder import MAX_BURST
+
 TICK = 0.004
-"""The source wakes this often at rates where that makes a modest batch."""
+"""Seconds between the source's batches, unless that would make them larger than BATCH."""
 LAZY_TICK = 0.012
-"""For files at a rate that the user vouches for. Each batch wakes every node, so fewer save their CPU."""
+"""The same, for files at a fixed rate. Each batch wakes every node, so fewer batches save their CPU."""
 BATCH = 44
 """The most frames it waits for: one offloaded send, and half of a 208 KiB receive buffer."""
 CATCH_UP = 5
 """Ticks that a source which fell behind may make up for."""
 PEAK = 1.5
 """It does so at up to this multiple of the rate, so as not to overrun anyone."""
-MAX_BURST = 4 * BATCH
 _REMEMBERED = 1 << 14
 
 
@@ -25,6 +26,9 @@ class Pacer:
         self._tick = tick
         self._credit = self._burst = 0.0
         self._at = now
+
+    def set_rate(self, rate: float) -> None:
+        self.rate = rate
 
     def allowance(self, now: float, frame: int) -> int:
         """How many frames of this size may go now."""

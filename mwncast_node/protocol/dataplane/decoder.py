@@ -1,106 +1,108 @@
-"""A receiver's data path: symbol frames in, decoded packets out to the assembly."""
+"""One transfer's decoder, which outlasts changes of packet size: symbols in, packets out."""
 
 from collections import Counter
-from operator import add, sub
+from typing import Protocol
 
-from mwncast_node.coding import MAX_WINDOW, Decoder
-from mwncast_node.protocol.dataplane.link_stats import MAX_SLOT_JUMP
+from mwncast_node.coding import MAX_WINDOW, Decoder, Symbol
 from mwncast_node.protocol.dataplane.trace import Trace
-from mwncast_node.protocol.receiver.reassembly import Reassembly
-from mwncast_node.protocol.wire.frames import Announce, SymbolFrame
+from mwncast_node.protocol.wire.frames import SymbolFrame
 from mwncast_node.protocol.wire.symbols import SymbolBatch
+
+
+class PacketSink(Protocol):
+    """Where decoded packets go."""
+
+    eager: bool
+    """Whether it wants packets as soon as they decode, rather than in order."""
+
+    def put(self, number: int, packets: bytes, size: int) -> None:
+        """Take a run of packets, the first of which has this number."""
 
 
 class SymbolDecoder:
     def __init__(self, floor: int, drops: Counter[str], trace: Trace | None) -> None:
-        self.assembly: Reassembly | None = None
-        self.decoder: Decoder | None = None
         self.trace = trace
         self.slot = 0
         """The latest slot from which a symbol was heard."""
+        self.size = 0
+        """Bytes in a packet, or 0 before the first symbol."""
+        self._sink: PacketSink | None = None
+        self._codec: Decoder | None = None
         self._drops = drops
         self._floor = floor
-        self.size = 0
         self._speed = 1.0
         self._earlier = (0, 0)
+        """The counts of the codecs for earlier packet sizes."""
+
+    def deliver_to(self, sink: PacketSink) -> None:
+        """With no sink, as at a relay that keeps no copy, decoded packets are thrown away."""
+        self._sink = sink
+
+    def set_speed(self, speed: float) -> None:
+        """The window's speed, by which the trace dates packets."""
+        self._speed = speed or 1.0
 
     @property
     def front(self) -> int:
         """Every packet below this has been handed over or is lost."""
-        return self.decoder.front if self.decoder else self._floor
+        return self._codec.front if self._codec else self._floor
 
     @property
     def head(self) -> int:
-        return self.decoder.head if self.decoder else self._floor
+        return self._codec.head if self._codec else self._floor
 
     @property
     def counts(self) -> tuple[int, int]:
         """Packets decoded, and packets lost."""
-        decoded, lost = (self.decoder.decoded, self.decoder.lost) if self.decoder else (0, 0)
+        decoded, lost = (self._codec.decoded, self._codec.lost) if self._codec else (0, 0)
         return self._earlier[0] + decoded, self._earlier[1] + lost
 
-    def sound(self, volley: SymbolBatch, announced: Announce) -> SymbolBatch:
-        """Leave out frames that no source could have sent, so that one cannot drag the decoder far ahead."""
-        self._speed = announced.speed_ppm / 1e6 or 1.0
-        slots, head = volley.slots, announced.head
-        # At most one packet enters the window in a slot.
-        furthest, lead = announced.slot + MAX_SLOT_JUMP, head - announced.slot
-        ends = list(map(add, volley.firsts, volley.counts))
-        seeded = isinstance(volley.coefficients[0], int)
-        if seeded and max(slots) <= furthest and max(map(sub, ends, slots)) <= lead:
-            return volley
-        wanted = [
-            slot <= furthest
-            and (end <= head or end <= slot + lead)
-            and (isinstance(mix, int) or len(mix) == count)
-            for slot, end, count, mix in zip(slots, ends, volley.counts, volley.coefficients, strict=True)
-        ]
-        if all(wanted):
-            return volley
-        self._drops["implausible"] += wanted.count(False)
-        return volley.only(wanted)
-
-    def add(self, volley: SymbolBatch) -> None:
-        if not volley:
+    def add(self, symbols: SymbolBatch) -> None:
+        if not symbols:
             return
-        if self.decoder and len(volley.payloads[0]) == self.size and not self.trace:
-            self.decoder.add(volley.symbols())
-            self.slot = max(self.slot, volley.slots[-1])
+        if self._codec and len(symbols.payloads[0]) == self.size and not self.trace:
+            self._codec.add(symbols.symbols())
+            self.slot = max(self.slot, symbols.slots[-1])
             return
-        for frame in volley.frames():
+        for frame in symbols.frames():
             self._add_one(frame)
+
+    def recode(self, width: int, seed: int) -> Symbol | None:
+        """A random mix of what is held of the last `width` packets."""
+        return self._codec.recode(width, seed) if self._codec else None
 
     def give_up(self, floor: int) -> None:
         self._floor = floor
-        if self.decoder:
-            self.decoder.give_up(floor)
+        if self._codec:
+            self._codec.give_up(floor)
 
     def drain(self) -> None:
-        if self.decoder is None:
+        """Hand the decoded packets to the sink."""
+        if self._codec is None:
             return
-        for number, packets in self.decoder.take(bool(self.assembly and self.assembly.eager)):
+        for number, packets in self._codec.take(bool(self._sink and self._sink.eager)):
             if self.trace:
-                self.trace.released(number, len(packets) // self.size, self._speed)
-            if self.assembly:
-                self.assembly.put(number, packets, self.size)
+                self.trace.on_released(number, len(packets) // self.size, self._speed)
+            if self._sink:
+                self._sink.put(number, packets, self.size)
 
     def _add_one(self, frame: SymbolFrame) -> None:
         if len(frame.payload) != self.size and frame.slot > self.slot:
             self._resize(frame)
-        if self.decoder is None or len(frame.payload) != self.size:
+        if self._codec is None or len(frame.payload) != self.size:
             self._drops["wrong_size"] += 1
             return
         self.slot = max(self.slot, frame.slot)
-        self.decoder.add([(frame.first, frame.count, frame.coefficients, frame.payload)])
+        self._codec.add([(frame.first, frame.count, frame.coefficients, frame.payload)])
         if self.trace:
-            self.trace.heard(frame.slot, frame.first + frame.count, self.decoder.backlog)
+            self.trace.on_symbol(frame.slot, frame.first + frame.count, self._codec.backlog)
             self.drain()
 
     def _resize(self, frame: SymbolFrame) -> None:
         """The source changes the packet size only with its window closed, so nothing more is to come."""
-        if self.decoder:
-            self.decoder.give_up(min(self.decoder.head, frame.first))
+        if self._codec:
+            self._codec.give_up(min(self._codec.head, frame.first))
             self.drain()
         start, self._earlier = max(self.front, frame.first - MAX_WINDOW), self.counts
         self.size = len(frame.payload)
-        self.decoder = Decoder(self.size, start=start)
+        self._codec = Decoder(self.size, start=start)

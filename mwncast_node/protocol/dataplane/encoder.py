@@ -1,41 +1,67 @@
-"""The source's data path: packets in, one symbol a slot out, and the tail flush when they run out."""
+"""The source's symbols: packets in, one symbol a slot out.
+
+The window takes packets in at its speed, and each slot's symbol mixes what the window then holds. When the
+packets run out, the last of them have had fewer symbols than the rest, so the window stays put for a tail
+of further symbols. Then it closes, and whatever a node has not decoded it must ask for again.
+"""
 
 from bisect import bisect_left
 from collections import deque
 from fractions import Fraction
+from typing import Protocol
 
 from mwncast_node.analysis.tuning import Tuning
 from mwncast_node.coding import MAX_WINDOW, Encoder
 from mwncast_node.coding.window import MovingWindow
-from mwncast_node.protocol.congestion.pacer import MAX_BURST
-from mwncast_node.protocol.machine import NEVER, ControlFrameBuilder
-from mwncast_node.protocol.source.send_queue import SendQueue
+from mwncast_node.protocol.params import NEVER, TAIL_DELAY, TAIL_TIME
+from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.protocol.wire.symbols import SymbolBatch
 
-PAUSE = 0.004
-TAIL_TIME = 0.06
-"""A stream's tail begins after PAUSE and is spread over this long, as more data often makes it needless."""
-LONGEST_STINT = 1 << 16
+MAX_BURST = 176
+"""The most slots that may be filled in one call: four offloaded sends."""
+MAX_FLUSH_INTERVAL = 1 << 16
 """Packets after which the window closes, as one damaged symbol spoils all that is decoded until it does."""
 
 
+class PacketSource(Protocol):
+    """Where packets come from."""
+
+    offer: Offer
+
+    @property
+    def ready(self) -> bool:
+        """Whether anything waits to be sent."""
+
+    @property
+    def ended(self) -> bool:
+        """Whether all of the content is known."""
+
+    def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
+        """Up to `count` packets of `size` bytes, the first of which becomes packet `number`."""
+
+
 class SymbolEncoder:
-    def __init__(self, voice: ControlFrameBuilder, supply: SendQueue, seed: int, first_slot: int = 1) -> None:
-        self._voice = voice
-        self._supply = supply
+    def __init__(
+        self, transfer: int, node: int, packets: PacketSource, seed: int, first_slot: int = 1
+    ) -> None:
+        self._transfer = transfer
+        self._node = node
+        self._packets = packets
         self._seed = seed
         self._first_slot = first_slot
         self.slot = first_slot - 1
         """The last slot sent."""
         self.window = MovingWindow(1, Fraction(1), "dense", start=self.slot)
         self.size = self._next_size = 0
-        self._max_age = supply.offer.max_delay_ms / 1000
+        """Bytes in a packet."""
+        self._max_age = packets.offer.max_delay_ms / 1000
         self._entered: deque[tuple[float, int]] = deque()
+        """For a live stream: when the window's head reached each of its recent places."""
         self._tail = self._tail_sent = 0
         self._paused_at = 0.0
         self._opened = self.window.head
-        self._stint = LONGEST_STINT
+        self._flush_interval = MAX_FLUSH_INTERVAL
 
     @property
     def slots(self) -> int:
@@ -48,11 +74,11 @@ class SymbolEncoder:
 
     @property
     def flowing(self) -> bool:
-        return self._supply.ready and not self._draining
+        return self._packets.ready and not self._draining
 
     @property
     def _draining(self) -> bool:
-        return self.size != self._next_size or self.window.head - self._opened >= self._stint
+        return self.size != self._next_size or self.window.head - self._opened >= self._flush_interval
 
     def retune(self, tuning: Tuning, size: int) -> None:
         """A new packet size takes effect once the window has drained."""
@@ -60,7 +86,7 @@ class SymbolEncoder:
         self.window.retune(tuning.window, tuning.speed, tuning.coding)
         self._resize()
 
-    def send(self, slots: int, now: float) -> SymbolBatch | None:
+    def fill(self, slots: int, now: float) -> SymbolBatch | None:
         """Fill up to this many slots."""
         window = self.window
         while self._entered and self._entered[0][0] < now - self._max_age:
@@ -77,13 +103,13 @@ class SymbolEncoder:
                 self.close()
         if not windows:
             return None
-        start, transfer, node = self.slot + 1, self._voice.transfer, self._voice.node
+        start = self.slot + 1
         self.slot += len(windows)
         slots_sent = range(start, self.slot + 1)
         firsts, counts = zip(*windows, strict=True)
         seeds = [(self._seed + slot) & 0xFFFFFFFF for slot in slots_sent]
-        payloads = self._encoder.encode(tuple(zip(firsts, counts, seeds, strict=True)))
-        return SymbolBatch(transfer, node, 0, slots_sent, firsts, counts, seeds, payloads)
+        payloads = self._codec.encode(tuple(zip(firsts, counts, seeds, strict=True)))
+        return SymbolBatch(self._transfer, self._node, 0, slots_sent, firsts, counts, seeds, payloads)
 
     def close(self) -> None:
         self.window.forget(self.window.head)
@@ -91,23 +117,23 @@ class SymbolEncoder:
 
     def due(self) -> float:
         """When there is next something to send, pacing aside."""
-        if self._supply.ready and (self.flowing or self.idle):
+        if self._packets.ready and (self.flowing or self.idle):
             return 0.0
         if self.idle:
             return NEVER
-        if self._supply.ended or self._draining:
+        if self._packets.ended or self._draining:
             return 0.0
-        return self._paused_at + PAUSE + TAIL_TIME * self._tail_sent / self._tail
+        return self._paused_at + TAIL_DELAY + TAIL_TIME * self._tail_sent / self._tail
 
     def _move(self, slots: int, now: float) -> list[tuple[int, int]]:
         window = self.window
         wanted = window.wanted(slots)
-        packets = self._supply.take(wanted, self.size, window.head, now)
+        packets = self._packets.take(wanted, self.size, window.head, now)
         if len(packets) < wanted:
             slots = bisect_left(range(slots), len(packets), key=window.wanted)
         windows = window.advance(slots, available=len(packets))
         if packets:
-            self._encoder.push(b"".join(packets))
+            self._codec.push(b"".join(packets))
             self._tail = max(1, self._tuning.tail_for(window.head - window.floor))
             self._tail_sent, self._paused_at = 0, now
             if self._max_age:
@@ -116,15 +142,16 @@ class SymbolEncoder:
 
     def _tail_due(self, now: float) -> int:
         due = self._tail
-        if not (self._supply.ended or self._draining):
-            waited = now - self._paused_at - PAUSE + 1e-9
+        if not (self._packets.ended or self._draining):
+            waited = now - self._paused_at - TAIL_DELAY + 1e-9
             due = min(due, int(due * waited / TAIL_TIME) + 1) if waited >= 0 else 0
         return max(0, due - self._tail_sent)
 
     def _resize(self) -> None:
         if self.idle and self.size != self._next_size:
             self.size = self._next_size
-            if content := self._supply.offer.size:
+            if content := self._packets.offer.size:
                 # A little over one pass, so that a file which is fetched again soon has a clean start.
-                self._stint = min(LONGEST_STINT, 5 * content // (4 * (self.size - HEADER_SIZE)) + 8)
-            self._encoder = Encoder(self.size, MAX_WINDOW + MAX_BURST, start=self.window.head)
+                one_pass_and_more = 5 * content // (4 * (self.size - HEADER_SIZE)) + 8
+                self._flush_interval = min(MAX_FLUSH_INTERVAL, one_pass_and_more)
+            self._codec = Encoder(self.size, MAX_WINDOW + MAX_BURST, start=self.window.head)

@@ -11,14 +11,11 @@ from operator import itemgetter
 
 from msgspec.structs import replace
 
-from mwncast_node.protocol.machine import NEVER
+from mwncast_node.protocol.params import MAX_REORDER_DELAY, MIN_REORDER_DELAY, NEVER, REORDER_HALF_LIFE
 from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Frame, SymbolFrame
-from mwncast_node.protocol.wire.symbols import Heard, SymbolBatch, in_batches
+from mwncast_node.protocol.wire.symbols import SymbolBatch
 
-LONGEST = 0.1
-SHORTEST = 0.0005
-HALF_LIFE = 10.0
-MOST_HELD = 4096
+MAX_HELD_FRAMES = 4096
 
 
 class JitterBuffer:
@@ -35,31 +32,33 @@ class JitterBuffer:
     def deadline(self) -> float:
         return self._due[0][0] if self._due else NEVER
 
-    def hold(self, now: float) -> float:
-        seconds: float = self._lateness * 0.5 ** ((now - self._late_at) / HALF_LIFE)
-        return seconds if seconds > SHORTEST else 0.0
+    def delay(self, now: float) -> float:
+        seconds: float = self._lateness * 0.5 ** ((now - self._late_at) / REORDER_HALF_LIFE)
+        return seconds if seconds > MIN_REORDER_DELAY else 0.0
 
-    def sift(self, heard: Sequence[Heard], now: float) -> list[Heard]:
-        """Returns what need not wait."""
-        passed: list[Heard] = []
-        for each in in_batches(heard):
-            if isinstance(each, SymbolBatch) and each.channel == 0:
-                self._watch(each.slots, now)
-                if self._held or self.hold(now):
-                    for frame in each.frames():
-                        # Its memory is the socket's.
-                        self._keep(frame.slot, replace(frame, payload=bytes(frame.payload)), now)
-                    continue
-            elif self._held and isinstance(each, ControlFrame) and isinstance(each.body, Announce):
-                self._keep(each.body.slot, each, now)
-                continue
-            passed.append(each)
-        return passed
+    def hold_symbols(self, symbols: SymbolBatch, now: float) -> bool:
+        """Keep the symbols if they must wait, and say whether they were kept."""
+        if symbols.channel:
+            return False
+        self._watch(symbols.slots, now)
+        if not (self._held or self.delay(now)):
+            return False
+        for frame in symbols.frames():
+            # The payload's memory is the socket's, and will be used again.
+            self._keep(frame.slot, replace(frame, payload=bytes(frame.payload)), now)
+        return True
 
-    def take(self, now: float) -> list[Frame]:
+    def hold_announcement(self, frame: ControlFrame, now: float) -> bool:
+        """Keep an announcement while symbols from before it may be waiting, and say whether it was kept."""
+        if not (self._held and isinstance(frame.body, Announce)):
+            return False
+        self._keep(frame.body.slot, frame, now)
+        return True
+
+    def release(self, now: float) -> list[Frame]:
         """The frames that have waited long enough, and all from before them, in order."""
         last = -1
-        while self._due and (self._due[0][0] <= now or len(self._due) > MOST_HELD):
+        while self._due and (self._due[0][0] <= now or len(self._due) > MAX_HELD_FRAMES):
             last = max(last, self._due.popleft()[1])
         if last < 0:
             return []
@@ -70,15 +69,15 @@ class JitterBuffer:
 
     def _keep(self, slot: int, frame: Frame, now: float) -> None:
         self._held.append((slot, frame))
-        self._due.append((now + self.hold(now), slot))
+        self._due.append((now + self.delay(now), slot))
 
     def _watch(self, slots: Sequence[int], now: float) -> None:
         tops = self._tops
-        while tops and tops[0][1] < now - LONGEST:
+        while tops and tops[0][1] < now - MAX_REORDER_DELAY:
             tops.popleft()
         if tops and (lowest := min(slots)) < tops[-1][0]:
             overtaken_at = tops[bisect_right(tops, lowest, key=itemgetter(0))][1]
-            if now - overtaken_at > self.hold(now):
+            if now - overtaken_at > self.delay(now):
                 self._lateness, self._late_at = now - overtaken_at, now
         if not tops or max(slots) > tops[-1][0]:
             tops.append((max(slots), now))

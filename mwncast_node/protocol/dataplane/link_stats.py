@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol.params import PROBE_BURST_TIME, REORDERED_PROBE_BURST_TIME
 from mwncast_node.protocol.wire.frames import SOURCE, NodeKey, Probe
+from mwncast_node.protocol.wire.limits import MAX_SLOT_JUMP
 from mwncast_node.protocol.wire.schedule import LocalSchedule
 
-MAX_SLOT_JUMP = 1 << 14
-"""How far past the latest announcement a frame's slot may be."""
 MAX_LATENESS = 4096
-ORDERLY, JUMBLED = 0.003, 0.05
-"""Seconds to wait for the rest of a burst of probes: at first, and once probes have come out of order."""
 
 
 @dataclass
@@ -26,8 +24,8 @@ class _Burst:
 class LinkStats:
     """Counts data only in the slots where the plan has this node listen to that sender."""
 
-    def __init__(self, rota: LocalSchedule, slot: int) -> None:
-        self._rota = rota
+    def __init__(self, schedule: LocalSchedule, slot: int) -> None:
+        self._schedule = schedule
         self.heard: Counter[NodeKey] = Counter()
         self.tried: Counter[NodeKey] = Counter()
         self.names: dict[NodeKey, str] = {}
@@ -37,7 +35,7 @@ class LinkStats:
         """The channels that have a gap of the host's making, and whether symbols have come since."""
         self._bursts: dict[NodeKey, int] = {}
         self._open: dict[tuple[NodeKey, int], _Burst] = {}
-        self._patience = ORDERLY
+        self._patience = PROBE_BURST_TIME
         self._laid_out = slot
         # Relays run behind the source, each by its own amount, so a slot counts as tried only once its
         # sender has been heard at or after it. Where frames overtake each other, it waits for them too.
@@ -50,23 +48,25 @@ class LinkStats:
 
     def expect(self, slot_rate: int) -> None:
         """Slots are about to run. If probes were jumbled they will be too, which takes a while to show."""
-        if self._patience == JUMBLED:
-            self._lateness.default_factory = partial(min, MAX_LATENESS, round(JUMBLED * slot_rate))
+        if self._patience == REORDERED_PROBE_BURST_TIME:
+            self._lateness.default_factory = partial(
+                min, MAX_LATENESS, round(REORDERED_PROBE_BURST_TIME * slot_rate)
+            )
 
-    def batch(self, channel: int, overrun: bool) -> None:
+    def begin_batch(self, channel: int, overrun: bool) -> None:
         """A batch begins. An overrun says that a gap in it, or just after, says nothing about the link."""
         if overrun:
             self.overruns += 1
             # An emulated radio may have passed the news on from another channel.
-            self._overran = dict.fromkeys(range(self._rota.channels), False)
+            self._overran = dict.fromkeys(range(self._schedule.channels), False)
         elif self._overran.get(channel):
             del self._overran[channel]
 
-    def symbols(self, channel: int, slots: list[int], orderly: bool) -> None:
+    def on_symbols(self, channel: int, slots: list[int], in_order: bool) -> None:
         if overrun := channel in self._overran:
             self._overran[channel] = True
-        simple = orderly and not self._lateness[SOURCE] and not self._awaited[SOURCE]
-        if simple and self._rota.plain_from(self._laid_out + 1):
+        simple = in_order and not self._lateness[SOURCE] and not self._awaited[SOURCE]
+        if simple and self._schedule.source_only_from(self._laid_out + 1):
             if channel == 0:
                 due = min(MAX_SLOT_JUMP, max(0, slots[-1] - self._laid_out))
                 if overrun:
@@ -80,8 +80,8 @@ class LinkStats:
         self._lay_out(max(slots))
         spoke = set()
         for slot in slots:
-            duty = self._rota.at(slot)
-            if duty.channel == channel and (sender := duty.heard_from) is not None:
+            assignment = self._schedule.at(slot)
+            if assignment.channel == channel and (sender := assignment.sender) is not None:
                 spoke.add(sender)
                 self._note(sender, slot, counting=not overrun)
         for sender in spoke:
@@ -111,7 +111,7 @@ class LinkStats:
 
     def _lay_out(self, last: int) -> None:
         for slot in range(max(self._laid_out, last - MAX_SLOT_JUMP) + 1, last + 1):
-            if (sender := self._rota.at(slot).heard_from) is not None:
+            if (sender := self._schedule.at(slot).sender) is not None:
                 self._awaited[sender].append(slot)
         self._laid_out = max(self._laid_out, last)
 
@@ -130,19 +130,19 @@ class LinkStats:
             self.tried[sender] += tried
         return tried - heard
 
-    def probe(self, sender: NodeKey, probe: Probe, serial: int, now: float) -> None:
+    def on_probe(self, sender: NodeKey, probe: Probe, serial: int, now: float) -> None:
         burst = self._open.get((sender, probe.burst))
         if burst is None:
-            self.settle(now)
+            self.count_finished_bursts(now)
             full = len(self._bursts) + len(self._open) >= MAX_NODES
             if full or self._bursts.get(sender, -1) >= probe.burst:
                 return
             burst = self._open[sender, probe.burst] = _Burst(probe.count)
         if serial < burst.serial:
-            self._patience = JUMBLED
+            self._patience = REORDERED_PROBE_BURST_TIME
         burst.heard, burst.serial, burst.heard_at = burst.heard + 1, serial, now
 
-    def settle(self, now: float) -> None:
+    def count_finished_bursts(self, now: float) -> None:
         """Count the bursts of probes that are over."""
         for (sender, number), burst in list(self._open.items()):
             if burst.heard >= burst.count or now - burst.heard_at > self._patience:
@@ -152,6 +152,10 @@ class LinkStats:
                 # most of the flattery.
                 self.heard[sender] += min(burst.heard, burst.count) - 1
                 self.tried[sender] += burst.count - 1
+
+    def learn_name(self, sender: NodeKey, name: str) -> None:
+        if len(self.names) < 2 * MAX_NODES:
+            self.names[sender] = name
 
     def prp(self, sender: NodeKey) -> float:
         return min(1.0, self.heard[sender] / self.tried[sender]) if self.tried[sender] else 0.0

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from typing import Any
 
 POINTS = 1200
+"""The backlog is thinned out to at most this many points."""
 
 
 class Trace:
@@ -16,7 +17,7 @@ class Trace:
         self._stride = 1
         self._first_slot = self._slot = 0
 
-    def heard(self, slot: int, head: int, backlog: int) -> None:
+    def on_symbol(self, slot: int, head: int, backlog: int) -> None:
         self._first_slot = self._first_slot or slot
         self._slot = max(self._slot, slot)
         if not self._entries or head > self._entries[-1][0]:
@@ -30,7 +31,7 @@ class Trace:
             self._backlog = [[one[0], max(one[1], other[1])] for one, other in pairs]
             self._stride *= 2
 
-    def released(self, first: int, count: int, speed: float) -> None:
+    def on_released(self, first: int, count: int, speed: float) -> None:
         for number in range(first, first + count):
             while len(self._entries) > 1 and self._entries[0][0] <= number:
                 self._entries.popleft()

@@ -1,50 +1,53 @@
-"""When a receiver may stop waiting for a packet."""
+"""When a receiver stops waiting for a packet.
+
+An announcement's floor says that the source will not cover the packets below it again. But a relay runs
+behind the source, and its symbols may still be on their way. So a packet is given up once every relay that
+this node listens to has passed that floor on, or after a time limit in case one of them is dead.
+"""
 
 from collections import deque
 from collections.abc import Collection
 
-from mwncast_node.protocol.machine import NEVER
+from mwncast_node.protocol.params import NEVER, OVERTAKING_GRACE, RELAY_LAG_LIMIT
+from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.frames import SOURCE, NodeKey
-
-LIMIT = 1.5
-"""Seconds that a relay's frames may trail the source's, as they do when its host is held up."""
-GRACE = 0.05
-"""Seconds allowed for frames that an announcement may have overtaken."""
 
 
 class ExpiryTracker:
-    """A packet is given up once every sender listened to has moved past it, or after a time limit."""
+    """The only writer of the EXPIRY timer."""
 
-    def __init__(self, floor: int) -> None:
+    def __init__(self, floor: int, timers: TimerTable) -> None:
         self.floor = floor
-        self.disorderly = False
-        """Frames have been seen out of order."""
-        self._passed: dict[NodeKey, int] = {}
-        self._latest = self._agreed = floor
+        """The packets below this are given up."""
+        self._timers = timers
+        self._floor_of: dict[NodeKey, int] = {}
+        self._highest = self._agreed = floor
+        # Each holds floors, with the time at which they take effect.
         self._by_agreement: deque[tuple[float, int]] = deque()
         self._by_time: deque[tuple[float, int]] = deque()
 
-    def hear(self, keys: Collection[NodeKey], floor: int, senders: Collection[NodeKey], now: float) -> None:
+    def on_floor(
+        self, keys: Collection[NodeKey], floor: int, senders: Collection[NodeKey], reordered: bool, now: float
+    ) -> None:
         """The node known by `keys` has announced this floor. `senders` are those listened to."""
         for key in keys:
             if key in senders:
-                self._passed[key] = floor
-        if floor > self._latest:
-            self._latest = floor
-            self._by_time.append((now + LIMIT, floor))
-        # Whoever brought the news, the source has passed it.
-        agreed = min((self._passed.get(key, 0) for key in senders if key != SOURCE), default=floor)
+                self._floor_of[key] = floor
+        if floor > self._highest:
+            self._highest = floor
+            self._by_time.append((now + RELAY_LAG_LIMIT, floor))
+        # The source itself is past any floor that is announced, whoever passed the announcement on.
+        agreed = min((self._floor_of.get(key, 0) for key in senders if key != SOURCE), default=floor)
         if agreed > self._agreed:
             self._agreed = agreed
-            direct = SOURCE in keys and len(senders) == 1 and not self.disorderly
-            self._by_agreement.append((now + (0 if direct else GRACE), agreed))
+            in_order = SOURCE in keys and len(senders) == 1 and not reordered
+            self._by_agreement.append((now + (0 if in_order else OVERTAKING_GRACE), agreed))
 
     def advance(self, now: float) -> bool:
-        before = self.floor
-        for queue in (self._by_agreement, self._by_time):
+        """Raise the floor as far as is due, and say whether it rose."""
+        before, queues = self.floor, (self._by_agreement, self._by_time)
+        for queue in queues:
             while queue and (queue[0][0] <= now or queue[0][1] <= self.floor):
                 self.floor = max(self.floor, queue.popleft()[1])
+        self._timers.set(Timer.EXPIRY, min((queue[0][0] for queue in queues if queue), default=NEVER))
         return self.floor > before
-
-    def deadline(self) -> float:
-        return min((queue[0][0] for queue in (self._by_agreement, self._by_time) if queue), default=NEVER)

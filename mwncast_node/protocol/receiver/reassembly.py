@@ -5,19 +5,21 @@ from abc import ABC, abstractmethod
 from collections import deque
 
 from mwncast_node.errors import TransferError
-from mwncast_node.protocol.machine import NEVER
-from mwncast_node.protocol.source.send_queue import HISTORY
-from mwncast_node.protocol.storage import ContentStore, Kind, Offer, StreamSink
-from mwncast_node.protocol.wire.frames import Extent
-from mwncast_node.protocol.wire.packets import CLOSES, OPENS, pieces, stretches
+from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.storage import ContentStore, StreamSink
+from mwncast_node.protocol.wire.frames import Extent, Kind, Offer
+from mwncast_node.protocol.wire.limits import HISTORY
+from mwncast_node.protocol.wire.packets import CLOSES, OPENS, contiguous_data, unpack_packets
 from mwncast_node.ranges import Range, RangeSet
 from mwncast_node.text import si
 
 DISK_FULL = 24 << 20
 """Bytes waiting for the disk at which a node drops what comes."""
 SINK_FULL = 2 << 20
+"""Bytes waiting for a stream's reader at which a pipe waits, and a live stream skips."""
 MAX_DATAGRAM = 65_535
 PIPE_DATAGRAM = 1316
+"""A pipe that goes out as datagrams is cut to seven MPEG-TS packets, as players expect."""
 
 
 class Reassembly(ABC):
@@ -25,6 +27,9 @@ class Reassembly(ABC):
     """Whether it wants packets as soon as they decode, rather than in order."""
     skipped = 0
     gaps = 0
+    """Bytes of a live stream that came too late, and in how many stretches."""
+    resumed = 0
+    """Bytes that an earlier run had stored."""
 
     @property
     @abstractmethod
@@ -43,7 +48,7 @@ class Reassembly(ABC):
     def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
         """Whether all is delivered. Packets below `front` were put or are lost; `head` were sent."""
 
-    def whole(self, extent: Extent) -> bool:
+    def has_all_bytes(self, extent: Extent) -> bool:
         """Whether no byte is still to come."""
         return extent.ended
 
@@ -60,6 +65,7 @@ class Reassembly(ABC):
 class FileReassembly(Reassembly):
     def __init__(self, offer: Offer, store: ContentStore) -> None:
         self.store = store
+        self.resumed = store.held.total
         self._size = offer.size
 
     @property
@@ -72,13 +78,13 @@ class FileReassembly(Reassembly):
 
     def put(self, number: int, packets: bytes, size: int) -> None:
         if self.store.backlog < DISK_FULL:
-            for offset, data in stretches(packets, size):
+            for offset, data in contiguous_data(packets, size):
                 self.store.write(offset, data)
 
     def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
         return self.store.poll()
 
-    def whole(self, extent: Extent) -> bool:
+    def has_all_bytes(self, extent: Extent) -> bool:
         return self.held == self._size
 
     def missing(self) -> list[Range]:
@@ -91,8 +97,8 @@ class FileReassembly(Reassembly):
 class PipeReassembly(Reassembly):
     """An exact byte stream: it waits at a hole for the repair, and fails if none can come."""
 
-    def __init__(self, outlet: StreamSink, repairable: bool) -> None:
-        self._outlet = outlet
+    def __init__(self, sink: StreamSink, repairable: bool) -> None:
+        self._sink = sink
         self._repairable = repairable
         self._position = 0
         self._sent = 0
@@ -105,7 +111,7 @@ class PipeReassembly(Reassembly):
         return self._position
 
     def put(self, number: int, packets: bytes, size: int) -> None:
-        for offset, data in stretches(packets, size):
+        for offset, data in contiguous_data(packets, size):
             stop = offset + len(data)
             if not self._repairable and offset > self._have.reach(0):
                 self._lose("was lost, and without feedback it cannot be sent again")
@@ -115,12 +121,12 @@ class PipeReassembly(Reassembly):
 
     def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
         self._sent = extent.sent
-        while self._outlet.backlog < SINK_FULL and self._position in self._waiting:
+        while self._sink.backlog < SINK_FULL and self._position in self._waiting:
             data = self._waiting.pop(self._position)
             self._hash.update(data)
-            piece = PIPE_DATAGRAM if self._outlet.framed else len(data)
+            piece = PIPE_DATAGRAM if self._sink.framed else len(data)
             for at in range(0, len(data), piece):
-                self._outlet.write(data[at : at + piece])
+                self._sink.write(data[at : at + piece])
             self._position += len(data)
         if self._repairable and self._have.reach(0) < extent.oldest:
             self._lose(f"is gone: the source keeps only the last {si(HISTORY, 'B')} of a stream")
@@ -128,9 +134,9 @@ class PipeReassembly(Reassembly):
             return False
         if self._hash.digest() != extent.digest:
             raise TransferError("the stream's SHA-256 differs from the source's: what was written is damaged")
-        return self._outlet.backlog == 0
+        return self._sink.backlog == 0
 
-    def whole(self, extent: Extent) -> bool:
+    def has_all_bytes(self, extent: Extent) -> bool:
         return extent.ended and self._have.reach(0) >= extent.sent
 
     def missing(self) -> list[Range]:
@@ -145,8 +151,8 @@ class LiveReassembly(Reassembly):
 
     eager = True
 
-    def __init__(self, offer: Offer, outlet: StreamSink, number: int, offset: int) -> None:
-        self._outlet = outlet
+    def __init__(self, offer: Offer, sink: StreamSink, number: int, offset: int) -> None:
+        self._sink = sink
         self._datagrams = offer.kind is Kind.DATAGRAMS
         self._max_delay = offer.max_delay_ms / 1000
         self._next = number
@@ -162,7 +168,7 @@ class LiveReassembly(Reassembly):
         return self._delivered
 
     def put(self, number: int, packets: bytes, size: int) -> None:
-        for at, piece in enumerate(pieces(packets, size), number):
+        for at, piece in enumerate(unpack_packets(packets, size), number):
             if at >= self._next:
                 self._waiting[at] = piece
 
@@ -181,7 +187,7 @@ class LiveReassembly(Reassembly):
         if not extent.ended or self._next < head:
             return False
         self._jump(extent.sent)
-        return self._outlet.backlog == 0
+        return self._sink.backlog == 0
 
     def deadline(self) -> float:
         return self._due[0][0] if self._due else NEVER
@@ -197,10 +203,10 @@ class LiveReassembly(Reassembly):
             if not flags & CLOSES:
                 return
             data, self._partial = b"".join(self._partial), []
-        if self._outlet.backlog >= SINK_FULL:
+        if self._sink.backlog >= SINK_FULL:
             self._skip(len(data))
             return
-        self._outlet.write(data)
+        self._sink.write(data)
         self._delivered += len(data)
         self._unbroken = True
 

@@ -1,327 +1,333 @@
-"""A node's part in one transfer: follow the announcements, decode, and report."""
+"""A node's part in one transfer: follow the announcements, deliver what decodes, and report."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from random import Random
 
-from mwncast_node.errors import InputError, MwncastError
-from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.errors import MwncastError
+from mwncast_node.protocol import params
 from mwncast_node.protocol.dataplane.decoder import SymbolDecoder
-from mwncast_node.protocol.dataplane.link_stats import LinkStats
+from mwncast_node.protocol.dataplane.pipeline import SymbolPipeline
+from mwncast_node.protocol.dataplane.recoder import Recoder
 from mwncast_node.protocol.dataplane.trace import Trace
-from mwncast_node.protocol.machine import NEVER, Arrival, ControlFrameBuilder
+from mwncast_node.protocol.dataplane.tx import Tx
+from mwncast_node.protocol.lifecycle import Lifecycle
+from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.receiver.expiry import ExpiryTracker
-from mwncast_node.protocol.receiver.reassembly import FileReassembly, Reassembly
-from mwncast_node.protocol.receiver.reports import ReportScheduler
+from mwncast_node.protocol.receiver.forwarding import Forwarder
+from mwncast_node.protocol.receiver.neighbours import Neighbours
+from mwncast_node.protocol.receiver.reassembly import Reassembly
+from mwncast_node.protocol.receiver.reports import ReportPacker, ReportScheduler
+from mwncast_node.protocol.receiver.states import REPORTED_AS, TRANSITIONS, SessionState, SessionTrigger
+from mwncast_node.protocol.timers import Timer, TimerTable
+from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import (
-    MAX_LINKS,
-    MAX_RANGES,
     REPORT_CHANNEL,
     SOURCE,
     Announce,
     ControlFrame,
-    Frame,
+    Kind,
     NodeKey,
     Phase,
     PlanPart,
     Probe,
     Report,
-    State,
     clip,
 )
 from mwncast_node.protocol.wire.schedule import LocalSchedule
-from mwncast_node.protocol.wire.symbols import Heard, SymbolBatch, in_batches
-
-ADRIFT, ADRIFT_SLOTS = 0.4, 40
-"""Seconds, and slots, with neither announcement nor symbol after which the radio goes back to channel 0."""
-SWEEP = 0.4
-"""Seconds after which a sender that says nothing is counted as lost, not late."""
-RUNNING = 0.1
-"""Seconds after the last symbol for which slots are taken to be running."""
-LOOK_AHEAD = 256
-"""Slots searched for one that suits a control frame."""
 
 
 class Session:
-    can_relay = False
+    """`open_reassembly` gives the content's destination, or None at a relay that keeps no copy.
+
+    Its attributes are there to be read. Only the session writes them.
+    """
 
     def __init__(
         self,
-        voice: ControlFrameBuilder,
+        builder: ControlFrameBuilder,
         announce: Announce,
-        assemble: Callable[[Announce], Reassembly | None],
+        open_reassembly: Callable[[Announce], Reassembly | None],
+        tx: Tx,
         *,
+        relay: bool,
         keyed: bool,
         trace: bool,
         random: Random,
         drops: Counter[str],
         now: float,
     ) -> None:
-        self.voice = voice
+        self.builder = builder
         self.announce = announce
-        self.state = State.RECEIVING
         self.error: MwncastError | None = None
-        self.rota = LocalSchedule(voice.node, voice.name)
-        self.meter = LinkStats(self.rota, announce.slot)
-        self.meter.names[SOURCE] = announce.source
-        self.intake = SymbolDecoder(announce.floor, drops, Trace() if trace else None)
-        self.joined_at = self.heard_at = self.progress_at = self.announced_at = self.now = now
-        """`heard_at` counts only news from the source, or relays would keep each other waiting."""
-        self.started_at: float | None = None
-        self.first_slot = self.last_slot = 0
-        """The slots heard between joining and settling."""
-        self.settled_at = NEVER
-        """When the node became done, or failed."""
+        self.reassembly: Reassembly | None = None
+        self.joined_at = self.progress_at = now
+        self.settled_at, self.settled_slot = NEVER, 0
+        """When the node became done or failed, and the last slot that it had heard."""
         self.welcomed = self.confirmed = self.dismissed = False
-        self.relayed = self.resumed = 0
-        self._assemble = assemble
-        self._random = random
+        """Which of the announcements' lists have named this node."""
+
+        self.schedule = LocalSchedule(builder.node, builder.name)
+        self.decoder = SymbolDecoder(announce.floor, drops, Trace() if trace else None)
+        self.recoder: Recoder | None = None
+        self._timers = TimerTable()
+        self._forwarder: Forwarder | None = None
+        if relay:
+            self.recoder = Recoder(
+                builder.transfer, builder.node, announce, self.schedule, self.decoder, random, tx.queue
+            )
+            self._forwarder = Forwarder(self, self.recoder, tx, self._timers, random)
+        self.pipeline = SymbolPipeline(
+            builder.node, announce, self.schedule, self.decoder, self.recoder, drops, now
+        )
+        self.links = self.pipeline.links
+        self.links.learn_name(SOURCE, announce.source)
+
+        self._life = Lifecycle(TRANSITIONS, SessionState.UNVERIFIED)
+        self._expiry = ExpiryTracker(announce.floor, self._timers)
+        self._neighbours = Neighbours(self.links, self.schedule, random)
+        self._reports = ReportScheduler(self._timers, random)
+        self._packer = ReportPacker(self.links, builder.name, random)
+        self._open_reassembly = open_reassembly
+        self._tx = tx
         self._drops = drops
-        self._horizon = ExpiryTracker(announce.floor)
-        self._uplink = ReportScheduler(self.meter, random)
-        self._outbox: list[Frame] = []
-        self._reports = 0
-        self._followed = -1
+        self._polled_at = self._announced_at = self._news_at = now
+        self._report_number = 0
+        self._followed_number = -1
         self._source_id: int | None = None
-        self._symbol_at = -NEVER
-        self._waited = 0.0
-        self._lag = 0.0
-        """Seconds for which this node itself held the latest symbol back."""
-        self._adrift = ADRIFT
-        self._held = 0
-        self._front = announce.floor
-        self._top = 0
-        self._swept_at = now
-        # With a key, a node believes nothing until the source has echoed its fresh id: a recording cannot.
-        self.trusted = False
+        self._progress = 0, announce.floor
+        """The bytes held, and the decoder's front, when the bytes held last changed."""
+        self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
         if not keyed or not announce.report_ms:
-            self._trust()
+            self._accept(now)
+
+    @property
+    def state(self) -> SessionState:
+        return self._life.state
+
+    @property
+    def can_relay(self) -> bool:
+        return self._forwarder is not None
+
+    @property
+    def heard_at(self) -> float:
+        """When there was last news from the source. Repeats do not count, or relays would keep each other."""
+        return max(self._news_at, self.pipeline.symbol_at)
 
     @property
     def ended(self) -> bool:
+        """Whether the source has announced the end."""
         return self.announce.phase >= Phase.ENDED
 
     @property
-    def complete(self) -> bool:
+    def has_all_bytes(self) -> bool:
         """Whether all has arrived, though it may not be verified or written out yet."""
-        assembly, announce = self.intake.assembly, self.announce
-        if assembly is None:
-            return self.trusted
-        return assembly.whole(announce.extent) and (self.intake.front >= announce.head or not assembly.eager)
+        reassembly, announce = self.reassembly, self.announce
+        if reassembly is None:
+            return self.state is not SessionState.UNVERIFIED
+        decoded = self.decoder.front >= announce.head or not reassembly.eager
+        return reassembly.has_all_bytes(announce.extent) and decoded
 
     @property
     def drained(self) -> bool:
         """Whether nothing that was sent can still arrive."""
-        return self._horizon.floor >= self.announce.head
+        return self._expiry.floor >= self.announce.head
 
     def tuned(self, slot: int) -> int | None:
-        duty = self.rota.at(slot)
-        unannounced, adrift = self.now - self.announced_at, self._adrift
-        if unannounced > adrift and (self.now - self._symbol_at > adrift or unannounced > 5 * adrift):
+        now = max(self._polled_at, self.pipeline.batch_at)
+        timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS / max(1, self.announce.slot_rate))
+        if now - self.pipeline.symbol_at <= timeout:
+            timeout *= params.RETUNE_TIMEOUTS_WITH_SYMBOLS
+        if now - self._announced_at > timeout:
             return 0
-        return None if duty.sending else duty.channel
+        assignment = self.schedule.at(slot)
+        return None if assignment.sending else assignment.channel
 
-    def receive(self, frames: Sequence[Heard], now: float, arrival: Arrival) -> None:
-        self.now = now
-        if frames or arrival.overrun:
-            self.meter.batch(frames[0].channel if frames else 0, arrival.overrun)
-        for frame in in_batches(frames):
-            if frame.sender == self.voice.node:
-                continue
-            if isinstance(frame, SymbolBatch):
-                self._symbols(frame, now, arrival)
-            else:
-                self._control(frame, now)
+    def running_slot(self, now: float) -> int:
+        """The slot to stamp a control frame with, or 0 while no slots run."""
+        recent = now - self.pipeline.symbol_at < params.SLOTS_RUNNING_TIME
+        return self.decoder.slot if recent and self.announce.phase is Phase.SENDING else 0
 
-    def poll(self, now: float) -> list[Frame]:
-        self.now = now
-        if self._horizon.advance(now):
-            self.intake.give_up(self._horizon.floor)
-            if self.drained and not self.complete:
-                self._uplink.soon(now)
-        if self.state is State.RECEIVING or self.can_relay:
+    def route(self, hops: int, now: float) -> tuple[int, int]:
+        """The next hop of a report that has made `hops`, and the slot to send it in."""
+        return self._neighbours.route(hops, self.running_slot(now), self._reports.unacknowledged, now)
+
+    def on_control(self, frame: ControlFrame, now: float) -> None:
+        if frame.sender == self.builder.node:
+            return
+        self.links.learn_name(frame.sender, frame.name)
+        match body := frame.body:
+            case Announce():
+                self._on_announcement(frame, body, now)
+            case PlanPart():
+                self._on_plan_part(body, now)
+            case Probe():
+                from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
+                self.links.on_probe(SOURCE if from_source else frame.sender, body, frame.serial, now)
+            case Report() if forwarder := self._verified_forwarder:
+                forwarder.on_report(body, now)
+
+    def poll(self, now: float) -> None:
+        """Do what is due. What it sends is queued in the `Tx`."""
+        self._polled_at = now
+        for frame in self.pipeline.release(now):
+            self.on_control(frame, now)
+        self._timers.set(Timer.JITTER, self.pipeline.release_at)
+        if self._forwarder:
+            self._forwarder.keep_time(self.decoder.slot, self.pipeline.symbol_at, now)
+        if self._expiry.advance(now):
+            self.decoder.give_up(self._expiry.floor)
+            if self.drained and not self.has_all_bytes:
+                self._reports.report_soon(now)
+        if self.state is SessionState.RECEIVING or self.can_relay:
             self._deliver(now)
-        if now >= self._uplink.due and not self.ended:
+        if self.ended:
+            self._reports.stop()
+        elif self._timers.expired(Timer.REPORT, now):
             self._report(now)
-        frames, self._outbox = self._outbox, []
-        return frames
 
     def deadline(self) -> float:
-        assembly = self.intake.assembly
-        return min(
-            NEVER if self.ended else self._uplink.due,
-            self._horizon.deadline(),
-            assembly.deadline() if assembly and self.state is State.RECEIVING else NEVER,
-        )
+        return self._timers.next_expiry()
 
     def fail(self, error: MwncastError, now: float) -> None:
-        if self.state in (State.RECEIVING, State.RELAYING):
+        """Does nothing if the outcome is settled already."""
+        if self._life.allows(SessionTrigger.FAIL):
             self.error = error
-            self._settle(State.FAILED, now)
+            self._settle(SessionTrigger.FAIL, now)
+
+    def leave(self) -> None:
+        self._life.fire(SessionTrigger.LEAVE)
+        if self.reassembly:
+            self.reassembly.close()
 
     @property
-    def refused(self) -> bool:
-        return isinstance(self.error, InputError)
+    def _verified_forwarder(self) -> Forwarder | None:
+        """A relay passes nothing on until it believes the source."""
+        return None if self.state is SessionState.UNVERIFIED else self._forwarder
 
-    def _trust(self) -> None:
-        self.trusted = True
+    def _accept(self, now: float) -> None:
+        self._life.fire(SessionTrigger.ACCEPT)
+        self.pipeline.enable()
         try:
-            self.intake.assembly = assembly = self._assemble(self.announce)
-        except MwncastError as error:
-            self.fail(error, self.now)
-            return
-        if assembly is None:
-            self.state = State.RELAYING
-        elif isinstance(assembly, FileReassembly):
-            self.resumed = assembly.held
-
-    def _settle(self, state: State, now: float) -> None:
-        self.state, self.settled_at, self.last_slot = state, now, self.intake.slot
-        self._uplink.soon(now)
-
-    def _deliver(self, now: float) -> None:
-        intake, assembly = self.intake, self.intake.assembly
-        try:
-            intake.drain()
-            if assembly and self.state is State.RECEIVING:
-                if assembly.poll(
-                    now, self.announce.extent, intake.front, max(intake.head, self.announce.head)
-                ):
-                    self._settle(State.DONE, now)
-                if assembly.held != self._held:
-                    self._held, self._front, self.progress_at = assembly.held, intake.front, now
-                elif intake.front == self._front:
-                    # Symbols are adding up to a run that has yet to come out.
-                    self.progress_at = max(self.progress_at, self._symbol_at)
+            self.reassembly = self._open_reassembly(self.announce)
         except MwncastError as error:
             self.fail(error, now)
-
-    def _symbols(self, volley: SymbolBatch, now: float, arrival: Arrival) -> None:
-        if not self.trusted:
-            self._drops["unwelcomed"] += len(volley)
             return
-        volley = self.intake.sound(volley, self.announce)
-        if not volley:
+        if self.reassembly:
+            self.decoder.deliver_to(self.reassembly)
+        else:
+            self._life.fire(SessionTrigger.KEEP_NO_COPY)
+
+    def _settle(self, trigger: SessionTrigger, now: float) -> None:
+        self._life.fire(trigger)
+        self.settled_at, self.settled_slot = now, self.decoder.slot
+        self._timers.stop(Timer.PLAYOUT)
+        self._reports.report_soon(now)
+
+    def _deliver(self, now: float) -> None:
+        decoder, reassembly, announce = self.decoder, self.reassembly, self.announce
+        try:
+            decoder.drain()
+            if reassembly is None or self.state is not SessionState.RECEIVING:
+                return
+            done = reassembly.poll(now, announce.extent, decoder.front, max(decoder.head, announce.head))
+        except MwncastError as error:
+            self.fail(error, now)
             return
-        channel, slots = volley.channel, list(volley.slots)
-        orderly = True
-        if channel == 0:
-            orderly, self._top = slots[0] > self._top and slots == sorted(slots), slots[-1]
-            self._horizon.disorderly |= not orderly
-        if self.started_at is None:
-            self.started_at, self.first_slot = now, slots[0]
-            self.meter.expect(self.announce.slot_rate)
-        self.meter.symbols(channel, slots, orderly)
-        before = self.intake.slot
-        self._decode(volley, now)
-        if self.intake.slot > before:
-            self._symbol_at, self.heard_at, self._waited = now, now, arrival.waited
+        self._timers.set(Timer.PLAYOUT, reassembly.deadline())
+        if done:
+            self._settle(SessionTrigger.COMPLETE, now)
+        if reassembly.held != self._progress[0]:
+            self._progress, self.progress_at = (reassembly.held, decoder.front), now
+        elif decoder.front == self._progress[1]:
+            # Symbols that add up to a run which has yet to decode are progress too.
+            self.progress_at = max(self.progress_at, self.pipeline.symbol_at)
 
-    def _decode(self, volley: SymbolBatch, now: float) -> None:
-        self.intake.add(volley)
+    def _on_plan_part(self, part: PlanPart, now: float) -> None:
+        epoch = self.schedule.epoch
+        if not self.schedule.on_plan_part(part):
+            self._drops["malformed"] += 1
+        elif self.schedule.epoch != epoch and self.announce.phase is Phase.GATHERING:
+            # The source is waiting for every node to confirm the plan.
+            self._reports.report_soon(now)
+        if forwarder := self._verified_forwarder:
+            forwarder.on_plan_part(part, now)
 
-    def _control(self, frame: ControlFrame, now: float) -> None:
-        body = frame.body
-        if len(self.meter.names) < 2 * MAX_NODES:
-            self.meter.names[frame.sender] = frame.name
-        if isinstance(body, Announce):
-            self._announcement(frame, body, now)
-        elif isinstance(body, PlanPart):
-            epoch = self.rota.epoch
-            if not self.rota.hear(body):
-                self._drops["malformed"] += 1
-            elif self.rota.epoch != epoch and self.announce.phase is Phase.GATHERING:
-                self._uplink.soon(now)
-        elif isinstance(body, Probe):
-            from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
-            self.meter.probe(SOURCE if from_source else frame.sender, body, frame.serial, now)
-
-    def _announcement(self, frame: ControlFrame, announce: Announce, now: float) -> None:
+    def _on_announcement(self, frame: ControlFrame, announce: Announce, now: float) -> None:
         if announce.offer != self.announce.offer:
             self._drops["implausible"] += 1
             return
-        self._uplink.meet(frame.sender if announce.hops else SOURCE, announce.hops, now)
+        if forwarder := self._verified_forwarder:
+            forwarder.before_announcement(announce)
+        self._neighbours.on_announcement(frame.sender if announce.hops else SOURCE, announce.hops, now)
         if not announce.hops:
             self._source_id = frame.sender
-        # An older number is believed again after a while, in case the newest was a damaged one.
-        if announce.number >= self.announce.number or now - self.announced_at > 1:
-            news = announce.number != self._followed
-            self.announce, self.announced_at = announce, now
-            if news:
-                self._followed = announce.number
+        stale = now - self._announced_at > params.STALE_ANNOUNCEMENT_TIMEOUT
+        if latest := announce.number >= self.announce.number or stale:
+            self.announce, self._announced_at = announce, now
+            self.pipeline.follow(announce)
+            if announce.number != self._followed_number:
+                self._followed_number = announce.number
                 self._follow(announce, now)
         keys: tuple[NodeKey, ...] = (frame.sender, frame.name) if announce.hops else (SOURCE,)
-        self._horizon.hear(keys, announce.floor, self.rota.sources, now)
+        self._expiry.on_floor(keys, announce.floor, self.schedule.sources, self.pipeline.reordered, now)
+        if latest and (forwarder := self._verified_forwarder):
+            forwarder.on_announcement(announce, now)
 
     def _follow(self, announce: Announce, now: float) -> None:
-        node, uplink, self.heard_at = self.voice.node, self._uplink, now
+        """Act on an announcement that is heard for the first time."""
+        node, reports, self._news_at = self.builder.node, self._reports, now
         interval = announce.report_ms / 1000
-        self._adrift = max(ADRIFT, ADRIFT_SLOTS / max(1, announce.slot_rate))
-        # The source must learn quickly that a relay in use has died.
-        uplink.set_interval(
-            min(interval, 0.2) if self.rota.sends and announce.phase is Phase.SENDING else interval, now
-        )
-        if not self._reports:
-            uplink.soon(now)
+        if self.schedule.sends and announce.phase is Phase.SENDING:
+            interval = min(interval, params.RELAY_REPORT_INTERVAL)
+        reports.set_interval(interval, now)
+        if not self._report_number:
+            reports.report_soon(now)
         if node in announce.welcomed and not self.welcomed:
-            self.welcomed, uplink.doubts = True, 0
-            if not self.trusted:
-                self._trust()
-                uplink.soon(now)
+            self.welcomed = True
+            reports.on_welcomed()
+            if self.state is SessionState.UNVERIFIED:
+                self._accept(now)
+                reports.report_soon(now)
         self.confirmed |= node in announce.confirmed
         self.dismissed |= node in announce.dismissed
         if node in announce.called:
-            uplink.doubts = min(uplink.doubts + 3, 30)
-            uplink.due = min(uplink.due, now + self._random.uniform(0.01, 0.04))
-        if now - self._swept_at > SWEEP:
-            self._swept_at = now
-            self.meter.sweep(announce.slot)
-
-    def _stamp(self, now: float) -> int:
-        running = self.announce.phase is Phase.SENDING and now - self._symbol_at < RUNNING
-        return self.intake.slot if running else 0
-
-    def _pass_up(self, hops: int, now: float) -> tuple[int, int]:
-        """The relay to send a report through, and a slot in which it listens."""
-        slot = self._stamp(now)
-        via = self._uplink.via(self.rota.at(slot).senders if slot else (), hops, now)
-        if slot and via != SOURCE:
-            keys = {via, self.meter.names.get(via, via)}
-            slots = range(slot, slot + LOOK_AHEAD)
-            slot = next((ahead for ahead in slots if keys.isdisjoint(self.rota.at(ahead).senders)), slot)
-        return via, slot
+            reports.on_called(now)
+        if self._timers.expired(Timer.LINK_SWEEP, now):
+            self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
+            self.links.sweep(announce.slot)
 
     def _report(self, now: float) -> None:
-        uplink, assembly, voice = self._uplink, self.intake.assembly, self.voice
-        answered = self.confirmed if self.state in (State.DONE, State.FAILED) else self.welcomed
-        uplink.doubts = max(0, uplink.doubts - 1) if answered else uplink.doubts + 1
-        missing = assembly.missing() if assembly and self.state is State.RECEIVING else []
-        stalled = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
-        via, slot = self._pass_up(0, now)
-        self._reports += 1
-        self.meter.settle(now)
-        spare = 300 - 2 * len(voice.name.encode())
+        reassembly, pipeline, state = self.reassembly, self.pipeline, self.state
+        answered = self.confirmed if state in (SessionState.DONE, SessionState.FAILED) else self.welcomed
+        self._reports.count_report(answered)
+        missing = reassembly.missing() if reassembly and state is SessionState.RECEIVING else []
+        via, slot = self.route(0, now)
+        self._report_number += 1
+        self.links.count_finished_bursts(now)
+        arrived_at = max(pipeline.symbol_at - pipeline.jitter_delay, self.joined_at)
         report = Report(
-            number=self._reports,
+            number=self._report_number,
             hops=0,
             via=via,
-            node=voice.node,
-            name=voice.name,
+            node=self.builder.node,
+            name=self.builder.name,
             can_relay=self.can_relay,
-            state=self.state,
+            state=REPORTED_AS[state],
             answered=answered,
-            epoch=self.rota.epoch,
-            slot=self.intake.slot,
-            clock_us=round((max(self._symbol_at - self._lag, self.joined_at) - self.joined_at) * 1e6),
-            waited_us=round(self._waited * 1e6),
-            overruns=self.meter.overruns,
-            backlog=assembly.backlog if assembly else 0,
-            settled=self.intake.front,
-            held=assembly.held if assembly else 0,
-            lost=self.intake.counts[1],
-            links=uplink.links(MAX_LINKS),
-            missing=uplink.ranges(missing, MAX_RANGES, spare, rotate=isinstance(assembly, FileReassembly)),
+            epoch=self.schedule.epoch,
+            slot=self.decoder.slot,
+            clock_us=round((arrived_at - self.joined_at) * 1e6),
+            waited_us=round(pipeline.socket_delay * 1e6),
+            overruns=self.links.overruns,
+            backlog=reassembly.backlog if reassembly else 0,
+            settled=self.decoder.front,
+            held=reassembly.held if reassembly else 0,
+            lost=self.decoder.counts[1],
+            links=self._packer.links(),
+            missing=self._packer.ranges(missing, rotate=self.announce.offer.kind is Kind.FILES),
             reason=clip(str(self.error or "")),
         )
-        self._outbox.append(voice.say(report, REPORT_CHANNEL, slot))
-        uplink.reported(now, urgent=stalled or not answered)
+        self._tx.queue([self.builder.build(report, REPORT_CHANNEL, slot)])
+        awaiting_repair = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
+        self._reports.schedule_next(awaiting_repair or not answered, now)

@@ -1,89 +1,114 @@
-"""When the source announces, and the answers and plan that go with an announcement."""
+"""When the source announces, and the answers, plan parts and probes that go with an announcement."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import islice
 from random import Random
 
-from mwncast_node.protocol.machine import ControlFrameBuilder
-from mwncast_node.protocol.wire.frames import MAX_LISTED, Announce, Frame, PlanPart
+from msgspec.structs import replace
+
+from mwncast_node.protocol import params
+from mwncast_node.protocol.source.states import SourceState
+from mwncast_node.protocol.wire.control import ControlFrameBuilder
+from mwncast_node.protocol.wire.frames import Announce, ControlFrame, PlanPart
+from mwncast_node.protocol.wire.limits import MAX_LISTED
 from mwncast_node.protocol.wire.schedule import SOURCE_ALONE, RelaySchedule
 
-HURRIED = 0.008
 PARTS_AT_ONCE = 8
+"""Plan parts that go with one announcement."""
+PLAN_REPEATS, PLAN_ANNOUNCEMENTS = 3, 6
+"""A new plan is sent at least this many times, over at least this many announcements."""
+PLAN_EVERY = 8
+"""After that it goes with one announcement in this many, and whenever a node is known to lack it."""
+ID_REPEATS = 2
 
 
-class Mentions:
-    """Ids that wait for a place in an announcement. Each goes out twice."""
+def announce_interval(state: SourceState, slot_rate: float, measuring: bool, quiet: bool) -> float:
+    """Seconds between announcements when there is no urgent news."""
+    if state is SourceState.JOINING:
+        return params.MEASURING_ANNOUNCE_INTERVAL if measuring else params.WAITING_ANNOUNCE_INTERVAL
+    if state is SourceState.IDLE:
+        return params.QUIET_ANNOUNCE_INTERVAL if quiet else params.IDLE_ANNOUNCE_INTERVAL
+    (shortest, longest), (fewest, most) = params.SENDING_ANNOUNCE_INTERVALS, params.SENDING_ANNOUNCE_SLOTS
+    return min(max(longest, fewest / slot_rate), max(shortest, most / slot_rate))
+
+
+class IdQueue:
+    """Ids that wait for a place in one of an announcement's lists."""
 
     def __init__(self) -> None:
-        self._left: dict[int, int] = {}
+        self._repeats_left: dict[int, int] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._left)
+        return bool(self._repeats_left)
 
     def add(self, nodes: Iterable[int]) -> None:
-        self._left.update(dict.fromkeys(nodes, 2))
+        self._repeats_left.update(dict.fromkeys(nodes, ID_REPEATS))
 
     def take(self, most: int) -> tuple[int, ...]:
-        chosen = tuple(islice(self._left, most))
+        chosen = tuple(islice(self._repeats_left, most))
         for node in chosen:
-            if left := self._left.pop(node) - 1:
-                self._left[node] = left
+            if left := self._repeats_left.pop(node) - 1:
+                self._repeats_left[node] = left
         return chosen
 
 
 class Announcer:
-    def __init__(self, voice: ControlFrameBuilder, random: Random) -> None:
-        self._voice = voice
-        self._random = random
-        self.welcomed, self.confirmed, self.called, self.dismissed = (Mentions() for _ in range(4))
+    def __init__(self, builder: ControlFrameBuilder, random: Random) -> None:
+        self.welcomed, self.confirmed, self.called, self.dismissed = (IdQueue() for _ in range(4))
         self.epoch = 0
-        self.timetable = SOURCE_ALONE
+        self.schedule = SOURCE_ALONE
         self.number = 0
+        self._builder = builder
+        self._random = random
         self._parts: list[bytes] = []
         self._next_part = 0
-        self._last = -1e9
-        self._hurry = 0
-
-    def hurry(self, times: int = 4) -> None:
-        """Something changed that nodes must not miss."""
-        self._hurry = max(self._hurry, times)
+        self._plan_wanted = False
+        self._announced_at = -params.NEVER
+        self._urgent_left = 0
 
     @property
-    def hurrying(self) -> bool:
-        return self._hurry > 0
+    def repeating(self) -> bool:
+        """Whether urgent announcements are still to come."""
+        return self._urgent_left > 0
 
-    def publish(self, timetable: RelaySchedule) -> None:
+    def repeat_urgently(self, times: int) -> None:
+        """Something changed that nodes must not miss."""
+        self._urgent_left = max(self._urgent_left, times)
+
+    def publish(self, schedule: RelaySchedule) -> None:
         self.epoch += 1
-        self.timetable, self._parts = timetable, timetable.split()
-        self.hurry(max(6, 3 * len(self._parts) // PARTS_AT_ONCE))
+        self.schedule, self._parts = schedule, schedule.split()
+        self.repeat_urgently(max(PLAN_ANNOUNCEMENTS, PLAN_REPEATS * len(self._parts) // PARTS_AT_ONCE))
 
-    def due(self, period: float) -> float:
-        urgent = self._hurry or self.welcomed or self.confirmed or self.called or self.dismissed
-        return self._last + (min(period, HURRIED) if urgent else period)
+    def resend_plan(self) -> None:
+        """Have the plan go with the next announcement."""
+        self._plan_wanted = True
 
-    def announce(
-        self, describe: Callable[..., Announce], slot: int, with_plan: bool, now: float
-    ) -> list[Frame]:
-        """`describe` fills in the state of the transfer; `slot` is the slot that is running, or 0."""
+    def due(self, interval: float) -> float:
+        urgent = self._urgent_left or self.welcomed or self.confirmed or self.called or self.dismissed
+        return self._announced_at + (min(interval, params.URGENT_ANNOUNCE_INTERVAL) if urgent else interval)
+
+    def announce(self, status: Announce, slot: int, now: float) -> list[ControlFrame]:
+        """Number the status and add the answers to it. `slot` is the slot that is running, or 0."""
+        with_plan = self._plan_wanted or self._urgent_left or self.number % PLAN_EVERY == 0
         self.number += 1
-        body = describe(
+        body = replace(
+            status,
             number=self.number,
             welcomed=self.welcomed.take(MAX_LISTED),
             confirmed=self.confirmed.take(MAX_LISTED),
             called=self.called.take(MAX_LISTED // 2),
             dismissed=self.dismissed.take(MAX_LISTED // 4),
         )
-        frames = [self._voice.say(body, 0, slot)]
-        if with_plan or self._hurry:
-            for _ in range(min(len(self._parts), PARTS_AT_ONCE)):
-                self._next_part = at = (self._next_part + 1) % len(self._parts)
-                part = PlanPart(self.number, 0, self.epoch, at, len(self._parts), self._parts[at])
-                frames.append(self._voice.say(part, 0, slot))
-        self._last, self._hurry = now, max(0, self._hurry - 1)
+        frames = [self._builder.build(body, 0, slot)]
+        for _ in range(min(len(self._parts), PARTS_AT_ONCE) if with_plan else 0):
+            self._next_part = at = (self._next_part + 1) % len(self._parts)
+            part = PlanPart(self.number, 0, self.epoch, at, len(self._parts), self._parts[at])
+            frames.append(self._builder.build(part, 0, slot))
+        self._announced_at, self._urgent_left, self._plan_wanted = now, max(0, self._urgent_left - 1), False
         return frames
 
-    def probe(self, slot: int) -> list[Frame]:
+    def probe_burst(self, slot: int) -> list[ControlFrame]:
         """On any channel in use, so that a node which always listens to relays also measures the source."""
-        channel = self._random.randrange(self.timetable.channels) if slot else 0
-        return self._voice.probe(channel, slot)
+        channel = self._random.randrange(self.schedule.channels) if slot else 0
+        return self._builder.probe_burst(channel, slot)

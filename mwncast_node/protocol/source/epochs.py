@@ -7,19 +7,20 @@ from typing import Any
 from mwncast_node.analysis.tuning import Needs
 from mwncast_node.protocol.congestion.estimator import burst_dispersion
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
-from mwncast_node.protocol.machine import Event, Job
+from mwncast_node.protocol.machine import Job
+from mwncast_node.protocol.params import SCHEDULE_NOTICE
+from mwncast_node.protocol.results import Event
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.members import MemberTable
 from mwncast_node.protocol.source.replanner import Decision, Replanner
-from mwncast_node.protocol.storage import Kind, Offer
-from mwncast_node.protocol.wire.frames import NodeKey, State
+from mwncast_node.protocol.wire.frames import Kind, NodeKey, Offer, State
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.protocol.wire.schedule import schedule_of
 from mwncast_node.text import listing
 
-NOTICE = 0.05
-"""Seconds between publishing a timetable and its first slot."""
+LOGGED_SPEED_CHANGE = 0.03
+"""A change of speed alone is logged only if it is at least this share."""
 
 
 class EpochSwitch:
@@ -27,23 +28,23 @@ class EpochSwitch:
         self,
         options: SendOptions,
         offer: Offer,
-        frame_room: int,
+        max_payload: int,
         seed: int,
-        roster: MemberTable,
+        members: MemberTable,
         announcer: Announcer,
-        transmitter: SymbolEncoder,
+        encoder: SymbolEncoder,
         events: list[Event],
         jobs: list[Job],
     ) -> None:
         self._options = options
         self._offer = offer
-        self._frame_room = frame_room
+        self._max_payload = max_payload
         self._seed = seed
-        self._roster = roster
+        self._members = members
         self._announcer = announcer
-        self._transmitter = transmitter
+        self._encoder = encoder
         self._events = events
-        self._steering = Replanner(options, roster, jobs)
+        self._replanner = Replanner(options, members, jobs)
         self.decision: Decision | None = None
         """The decision in force."""
         self.typical: Decision | None = None
@@ -53,66 +54,66 @@ class EpochSwitch:
         self._coming: Decision | None = None
         self._published: Any = None
         self._warned: set[str] = set()
-        self._told_speed = 0.0
+        self._logged_speed = 0.0
 
     @property
     def relays(self) -> tuple[str, ...]:
         latest = self._coming or self.decision
         return latest.plan.relays if latest else ()
 
-    def prepare(self, slot_rate: float, now: float, gathering: bool) -> bool:
-        """Work on the first plan, and say whether it is ready. Unless still gathering, publish it."""
-        table = self._steering.table(now, gathering)
-        if not self._steering.settled(table):
-            self._steering.update(table, self._needs(slot_rate), False, now)
+    def prepare(self, slot_rate: float, now: float, waiting: bool) -> bool:
+        """Work on the first plan, and say whether it is ready. Unless `waiting`, publish it too."""
+        table = self._replanner.table(now, waiting)
+        if not self._replanner.settled(table):
+            self._replanner.update(table, self._needs(slot_rate), False, now)
             return False
-        if not gathering:
+        if not waiting:
             self.follow(0, now, now)
         return True
 
     def review(self, slot_rate: float, now: float) -> None:
         assert self.decision
-        table = self._steering.table(now, gathering=False)
+        table = self._replanner.table(now, waiting=False)
         # A plan that is not to adapt still has to take in a node that it has never heard of.
-        strangers = set(table.receivers) - {n for n, c in self.decision.plan.capacities.items() if c > 0}
-        if table.receivers and (self._options.adaptive or strangers):
-            self._steering.update(table, self._needs(slot_rate), True, now)
-        self._publish(self._coming or self.decision, round(slot_rate * NOTICE))
+        unserved = set(table.receivers) - {n for n, c in self.decision.plan.capacities.items() if c > 0}
+        if table.receivers and (self._options.adaptive or unserved):
+            self._replanner.update(table, self._needs(slot_rate), True, now)
+        self._publish(self._coming or self.decision, round(slot_rate * SCHEDULE_NOTICE))
 
     def follow(self, slot_rate: float, started_at: float, now: float) -> None:
-        """Take up the newest decision: publish its timetable, and move to its speed when that begins."""
-        newest = self._steering.decision
+        """Take up the newest decision: publish its schedule, and move to its speed when that begins."""
+        newest = self._replanner.decision
         if newest is not None and newest is not self.decision and newest is not self._coming:
-            size = self._frame_room - newest.room
-            if self.decision and self._transmitter.size != size:
+            size = self._max_payload - newest.coefficient_bytes
+            if self.decision and self._encoder.size != size:
                 # Relays may not begin until the packets leave room for their coefficients.
-                self._transmitter.retune(newest.tuning, size)
+                self._encoder.retune(newest.tuning, size)
                 return
             self._coming = newest
-            self._publish(newest, 0 if self._transmitter.idle else round(slot_rate * NOTICE))
-        if self._coming and self._transmitter.slot + 1 >= self._announcer.timetable.start:
+            self._publish(newest, 0 if self._encoder.idle else round(slot_rate * SCHEDULE_NOTICE))
+        if self._coming and self._encoder.slot + 1 >= self._announcer.schedule.start:
             before, self.decision, self._coming = self.decision, self._coming, None
-            self._transmitter.retune(self.decision.tuning, self._frame_room - self.decision.room)
+            self._encoder.retune(self.decision.tuning, self._max_payload - self.decision.coefficient_bytes)
             self._record(before, self.decision, now - started_at)
 
     def _publish(self, decision: Decision, notice: int) -> None:
-        plan, key = decision.plan, self._roster.key
+        plan, key = decision.plan, self._members.key
         keys: list[NodeKey] = [key(name) for name in plan.capacities] if plan.relays else []
         wanted = (plan.sets, [k for k in keys if isinstance(k, int)]) if plan.relays else None
         if wanted != self._published:
             self._published = wanted
-            start = self._transmitter.slot + 1 + notice
+            start = self._encoder.slot + 1 + notice
             self._announcer.publish(schedule_of(plan, key, start, self._options.schedule, self._seed))
 
     def _needs(self, slot_rate: float) -> Needs:
         options, offer = self._options, self._offer
-        spreads = [link.dispersion for m in self._roster if m.pending for link in m.links.values()]
+        spreads = [link.dispersion for m in self._members if m.pending for link in m.links.values()]
         if (given := options.topology) and not spreads:
             spreads = [burst_dispersion(prp, given.conditions.burst) for prp in given.links.values()]
         delay = options.max_delay or offer.max_delay_ms / 1000
         return Needs(
-            packets=-(-offer.size // (self._frame_room - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
-            max_payload=self._frame_room,
+            packets=-(-offer.size // (self._max_payload - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
+            max_payload=self._max_payload,
             window=options.window,
             speed=options.speed,
             load=options.load,
@@ -129,24 +130,27 @@ class EpochSwitch:
 
     def _record(self, before: Decision | None, after: Decision, seconds: float) -> None:
         plan, tuning = after.plan, after.tuning
-        if self.typical is None or all(m.report.state is not State.DONE for m in self._roster):
+        if self.typical is None or all(m.report.state is not State.DONE for m in self._members):
             self.typical = after
             self.capacities.update(plan.capacities)
         if tuning.warning and plan.capacity and not (before and before.tuning.warning):
             self._events.append(Event("tuning", tuning.warning, "warning"))
-        if cut_off := set(plan.unreachable) - self._warned:
-            self._warned |= cut_off
-            message = f"no known link reaches {listing(sorted(cut_off))}"
+        if unreachable := set(plan.unreachable) - self._warned:
+            self._warned |= unreachable
+            message = f"no known link reaches {listing(sorted(unreachable))}"
             self._events.append(Event("unreachable", message, "warning"))
         if not plan.capacity:
             return
         same_sets = before is not None and before.plan.sets == plan.sets
-        if same_sets and abs(float(tuning.speed) - self._told_speed) < 0.03 * self._told_speed:
+        if (
+            same_sets
+            and abs(float(tuning.speed) - self._logged_speed) < LOGGED_SPEED_CHANGE * self._logged_speed
+        ):
             return
-        self._told_speed = float(tuning.speed)
+        self._logged_speed = float(tuning.speed)
         details = {
             "seconds": seconds,
-            "slot": self._transmitter.slots,
+            "slot": self._encoder.slots,
             "epoch": self._announcer.epoch,
             "capacity": plan.capacity,
             "speed": float(tuning.speed),

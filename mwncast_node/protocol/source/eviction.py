@@ -1,47 +1,46 @@
-"""Whom the source leaves behind: nodes out of reach, nodes that make no progress, and nodes that drag."""
+"""Which nodes the source drops: those out of reach, those that make no progress, and those too slow."""
 
-from mwncast_node.protocol.machine import SILENCE
+from mwncast_node.protocol import params
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.members import Member, MemberTable
 from mwncast_node.protocol.source.replanner import Decision
 from mwncast_node.protocol.source.send_queue import SendQueue
-from mwncast_node.protocol.storage import Kind
+from mwncast_node.protocol.wire.frames import Kind
 from mwncast_node.text import si
-
-PATIENCE = 2.0
-"""Seconds that a node may stay under --min-speed."""
-DEFAULT_TIMEOUT = 60.0
 
 
 class Eviction:
     def __init__(
-        self, options: SendOptions, timeout: float | None, roster: MemberTable, supply: SendQueue
+        self, options: SendOptions, timeout: float | None, members: MemberTable, queue: SendQueue
     ) -> None:
         self._options = options
         self._timeout = timeout
-        self._roster = roster
-        self._supply = supply
+        self._members = members
+        self._queue = queue
+        self._unserved_since: dict[int, float] = {}
+        """By id: since when a node has been unreachable, or under --min-speed."""
+        self._excused_at: dict[int, float] = {}
 
     def review(self, decision: Decision, rate: float, limit: Limit, started_at: float, now: float) -> None:
-        timeout = self._timeout or DEFAULT_TIMEOUT
-        dragging = self._dragging(decision, rate, limit)
-        for member in [member for member in self._roster if member.pending]:
-            cut_off = decision.plan.capacities.get(member.label) == 0
-            if not (cut_off or member.label in dragging):
-                member.stranded_at = None
-            elif member.stranded_at is None:
-                member.stranded_at = now
-            elif cut_off and now - max(member.stranded_at, member.progress_at) > SILENCE:
-                self._roster.dismiss(member, "cannot be reached by the source or through one relay")
-            elif not cut_off and now - member.stranded_at > PATIENCE:
-                self._roster.dismiss(member, f"holds {dragging[member.label]}, under --min-speed")
-            if self._excused(member):
-                member.progress_at = now
-            elif member.pending and now - max(member.progress_at, started_at) > timeout:
-                self._roster.dismiss(member, f"made no progress for {timeout:g} s")
+        timeout = self._timeout or params.NO_PROGRESS_TIMEOUT
+        too_slow = self._too_slow(decision, rate, limit)
+        unserved_since, excused_at = {}, {}
+        for member in [member for member in self._members if member.pending]:
+            node, unreachable = member.report.node, decision.plan.capacities.get(member.label) == 0
+            progress_at = max(member.progress_at, self._excused_at.get(node, started_at))
+            if unreachable or member.label in too_slow:
+                unserved_since[node] = since = self._unserved_since.get(node, now)
+                if unreachable and now - max(since, progress_at) > params.SILENCE_TIMEOUT:
+                    self._members.dismiss(member, "cannot be reached by the source or through one relay")
+                elif not unreachable and now - since > params.MIN_SPEED_GRACE:
+                    self._members.dismiss(member, f"holds {too_slow[member.label]}, under --min-speed")
+            excused_at[node] = now if self._excused(member) else self._excused_at.get(node, started_at)
+            if member.pending and now - max(progress_at, excused_at[node]) > timeout:
+                self._members.dismiss(member, f"made no progress for {timeout:g} s")
+        self._unserved_since, self._excused_at = unserved_since, excused_at
 
-    def _dragging(self, decision: Decision, rate: float, limit: Limit) -> dict[str, str]:
+    def _too_slow(self, decision: Decision, rate: float, limit: Limit) -> dict[str, str]:
         """The nodes to blame for a transfer that is under --min-speed, and what each holds it to."""
         options, table, plan = self._options, decision.table, decision.plan
         least, goodput = options.min_speed or 0.0, rate * plan.capacity
@@ -58,11 +57,11 @@ class Eviction:
 
     def _excused(self, member: Member) -> bool:
         """Whether the node has a good reason to show no progress."""
-        supply, report = self._supply, member.report
-        if supply.offer.kind is Kind.FILES:
+        queue, report = self._queue, member.report
+        if queue.offer.kind is Kind.FILES:
             # A node that holds every byte is checking them, and a slow disk may take long over that.
-            return report.held >= supply.offer.size
-        if not supply.ended and (supply.offer.max_delay_ms or report.held >= supply.extent().sent):
+            return report.held >= queue.offer.size
+        if not queue.ended and (queue.offer.max_delay_ms or report.held >= queue.extent().sent):
             return True
         # Back-pressure from a reader lasts as long as the reader likes, unless the user says not.
         return self._timeout is None and not report.missing

@@ -1,99 +1,111 @@
 """When the source may start: the nodes are there, their links are roughly known, and they have the plan."""
 
+from enum import Enum, auto
+
+from mwncast_node.protocol import params
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.members import Member, MemberTable
+from mwncast_node.protocol.timers import Timer, TimerTable
 
-DEFAULT_WAIT = 30.0
-LULL = 1.0
-"""With nobody in particular expected, the source starts this long after the latest node joined."""
-ONE_WAY_WAIT = 0.2
-MEASURING = 0.2
-"""Seconds given to measuring relays' links, when relays could help."""
-BRIEFING = 0.5
-"""The longest that the source waits for nodes to confirm the plan."""
+CROWD = 32
+"""With more members than this, checking them all after every report would keep the source from the next."""
+GOOD_PRP = 0.9
+"""No relay can do much for a node that hears the source this well."""
+ENOUGH_PROBES = 15
+
+
+class JoinStep(Enum):
+    WAITING = auto()
+    """For nodes to join."""
+    MEASURING = auto()
+    """Their links, and making the first plan."""
+    CONFIRMING = auto()
+    """That they have heard the plan."""
 
 
 class JoinPhase:
+    """Takes the steps in order, and never goes back. A node that comes later joins the running transfer."""
+
     def __init__(
         self,
         options: SendOptions,
-        roster: MemberTable,
-        director: EpochSwitch,
+        members: MemberTable,
+        epochs: EpochSwitch,
         announcer: Announcer,
+        timers: TimerTable,
         keyed: bool,
         now: float,
     ) -> None:
         self._options = options
-        self._roster = roster
-        self._director = director
+        self._members = members
+        self._epochs = epochs
         self._announcer = announcer
+        self._timers = timers
         self._keyed = keyed
-        self._launched_at = self._joined_at = now
+        self._step = JoinStep.WAITING
+        self._launched_at = self._joined_at = self._planned_at = now
         self._count = 0
-        self._closed_at: float | None = None
-        self._planned_at: float | None = None
-        self.deadline = now
+        timers.set(Timer.JOIN_CHECK, now)
 
-    @property
-    def missing(self) -> int:
-        """How many expected nodes have not joined."""
-        if not self._options.feedback:
-            return 0
-        return max(len(self._roster.absent()), (self._options.expect or 0) - len(self._roster))
-
-    def strangers(self) -> list[Member]:
-        """The nodes whose links can be known only by measuring."""
+    def unlisted(self) -> list[Member]:
+        """The nodes that are not in the user's table, so that their links must be measured."""
         listed = set(self._options.topology.receivers if self._options.topology else ())
-        return [member for member in self._roster if member.pending and member.label not in listed]
+        return [member for member in self._members if member.pending and member.label not in listed]
 
     def measuring(self, now: float) -> bool:
-        return self._planned_at is None and now - self._joined_at < LULL
+        """Whether a node has joined lately, and the first plan has yet to be made."""
+        return self._step is not JoinStep.CONFIRMING and now - self._joined_at < params.JOIN_LULL
 
-    def over(self, slot_rate: float, now: float) -> bool:
-        if len(self._roster) != self._count:
-            self._count, self._joined_at = len(self._roster), now
-        # Looking at a thousand nodes after every report would keep the source from reading the next.
-        if now < self.deadline and self._count > 32:
+    def ready(self, slot_rate: float, now: float) -> bool:
+        """Take whichever steps can be taken, and say whether the transfer may start."""
+        options = self._options
+        if len(self._members) != self._count:
+            self._count, self._joined_at = len(self._members), now
+        if self._count > CROWD and not self._timers.expired(Timer.JOIN_CHECK, now):
             return False
-        self.deadline = (
-            now + (0.005 if self._count or not self._options.feedback else 0.05) + self._count * 5e-5
-        )
-        if self._closed_at is None and self._all_here(now):
-            self._closed_at = now
-        if self._closed_at is None:
-            if self._options.topology or not self._options.feedback:
-                self._director.prepare(slot_rate, now, gathering=True)
-            return False
-        if self._planned_at is None:
-            if not self._measured(now) or not self._director.prepare(slot_rate, now, gathering=False):
+        empty = options.feedback and not self._count
+        interval = params.EMPTY_JOIN_CHECK_INTERVAL if empty else params.JOIN_CHECK_INTERVAL
+        self._timers.set(Timer.JOIN_CHECK, now + interval + self._count * params.JOIN_CHECK_TIME_PER_NODE)
+
+        if self._step is JoinStep.WAITING:
+            if not self._all_here(now):
+                if options.topology or not options.feedback:
+                    self._epochs.prepare(slot_rate, now, waiting=True)
                 return False
-            self._planned_at = now
-        if not self._options.feedback:
-            return not self._announcer.hurrying
-        return now - self._planned_at > BRIEFING or all(map(self._briefed, self._roster))
+            self._step = JoinStep.MEASURING
+        if self._step is JoinStep.MEASURING:
+            if not (self._measured(now) and self._epochs.prepare(slot_rate, now, waiting=False)):
+                return False
+            self._step, self._planned_at = JoinStep.CONFIRMING, now
+        if not options.feedback:
+            return not self._announcer.repeating
+        return now - self._planned_at > params.PLAN_CONFIRM_TIMEOUT or all(map(self._has_plan, self._members))
 
     def _all_here(self, now: float) -> bool:
-        options = self._options
-        waited = now - self._launched_at
+        options, waited = self._options, now - self._launched_at
         if not options.feedback:
-            return waited >= (ONE_WAY_WAIT if options.wait is None else options.wait)
+            return waited >= (params.ONE_WAY_WAIT if options.wait is None else options.wait)
         if options.expect or options.topology:
-            return not self.missing or waited >= (DEFAULT_WAIT if options.wait is None else options.wait)
+            longest = params.DEFAULT_WAIT if options.wait is None else options.wait
+            return not self._members.missing or waited >= longest
         if options.wait is not None:
             return waited >= options.wait
-        return now >= (self._joined_at + LULL if self._count else self._launched_at + 2 * DEFAULT_WAIT)
+        if self._count:
+            return now >= self._joined_at + params.JOIN_LULL
+        return waited >= 2 * params.DEFAULT_WAIT
 
     def _measured(self, now: float) -> bool:
-        links = [member.links.get(self._roster.source) for member in self.strangers()]
-        good = all(link and link.measured > 0.9 for link in links)
-        relays = self._options.channel_count > 1 and any(member.report.can_relay for member in self._roster)
-        if all(link and link.total_tried >= 15 for link in links) and (good or not relays):
+        links = [member.links.get(self._members.source) for member in self.unlisted()]
+        good = all(link and link.measured > GOOD_PRP for link in links)
+        relays = self._options.channel_count > 1 and any(member.report.can_relay for member in self._members)
+        if all(link and link.total_tried >= ENOUGH_PROBES for link in links) and (good or not relays):
             return True
-        return now - self._joined_at > MEASURING
+        return now - self._joined_at > params.MEASURING_TIME
 
-    def _briefed(self, member: Member) -> bool:
+    def _has_plan(self, member: Member) -> bool:
+        """With a key, a node also uses no symbol until it has heard its welcome."""
         report = member.report
         return not member.reporting or (
             report.epoch >= self._announcer.epoch and (report.answered or not self._keyed)

@@ -4,19 +4,21 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from mwncast_node.planning.model import MAX_NODES, Topology
+from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol import params
 from mwncast_node.protocol.congestion.estimator import LinkEstimator
-from mwncast_node.protocol.machine import SILENCE, Event
-from mwncast_node.protocol.results import LinkCount, NodeStatus
+from mwncast_node.protocol.results import Event, LinkCount, NodeStatus
+from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.wire.frames import SOURCE, NodeKey, Report, State
 
-UNANSWERED = 0.7
-"""Seconds of calling after which a relay is planned around."""
 MAX_LINKS_KEPT = 256
+"""For each member."""
 
 
 @dataclass
 class Member:
+    """A node as the source knows it. Anyone may read this, and only the `MemberTable` writes it."""
+
     label: str
     """The node's name, with a number after it if another node had the name first."""
     report: Report
@@ -28,13 +30,14 @@ class Member:
     due_at: float = 0.0
     """When its next report is overdue."""
     called_at: float | None = None
-    stranded_at: float | None = None
-    """Since when no plan can reach it."""
+    """Since when it has been asked for a report, and not answered."""
     silent: bool = False
     dismissal: str | None = None
+    """Why the source left it behind."""
     links: dict[str, LinkEstimator] = field(default_factory=dict)
     """By the sender's label."""
     counts: dict[NodeKey, tuple[int, int]] = field(default_factory=dict)
+    """The latest totals of frames heard and tried that it reported for each link."""
 
     @property
     def active(self) -> bool:
@@ -42,6 +45,7 @@ class Member:
 
     @property
     def pending(self) -> bool:
+        """Whether it still needs data."""
         return self.active and self.report.state is State.RECEIVING
 
     @property
@@ -62,7 +66,7 @@ class Member:
         return self.dismissal or ("went silent" if self.silent else "is incomplete")
 
     def can_send(self, now: float) -> bool:
-        answers = self.called_at is None or now - self.called_at < UNANSWERED
+        answers = self.called_at is None or now - self.called_at < params.CALL_TIMEOUT
         return self.report.can_relay and self.active and answers
 
     def status(self, capacity: float) -> NodeStatus:
@@ -81,16 +85,17 @@ class Member:
 
 
 class MemberTable:
-    def __init__(self, source: str, table: Topology | None, events: list[Event]) -> None:
+    def __init__(self, source: str, options: SendOptions, events: list[Event]) -> None:
         self.source = source
-        self._table = table
+        self._table = options.topology
+        self._options = options
         self._events = events
         self._by_id: dict[int, Member] = {}
         self._by_label: dict[str, Member] = {}
         self._names: Counter[str] = Counter()
         self.overfull = False
         self.forgotten = 0
-        """Nodes that failed, and whose place in a full roster has gone to another."""
+        """Nodes that failed, and whose place in a full table has gone to another."""
 
     def __iter__(self) -> Iterator[Member]:
         return iter(self._by_id.values())
@@ -109,20 +114,27 @@ class MemberTable:
     def absent(self) -> list[str]:
         return [name for name in self._table.receivers if name not in self._by_label] if self._table else []
 
-    def hear(self, report: Report, now: float) -> Member | None:
+    @property
+    def missing(self) -> int:
+        """How many expected nodes have not joined."""
+        if not self._options.feedback:
+            return 0
+        return max(len(self.absent()), (self._options.expect or 0) - len(self))
+
+    def on_report(self, report: Report, now: float) -> Member | None:
         """Take in a report. Returns its member, or None if it is old news or there is no room."""
         member = self._by_id.get(report.node)
         if member is None:
             member = self._admit(report, now)
             if member is None:
                 return None
-            self._tell_state(member, report)
+            self._log_state(member, report)
         elif report.number <= member.report.number:
             return None
         elif report.state is not member.report.state:
-            self._tell_state(member, report)
+            self._log_state(member, report)
         if member.silent:
-            self._say("returned", member, "is back")
+            self._log("returned", member, "is back")
         if report.held != member.report.held or member.silent:
             member.progress_at, member.progress_front = now, report.settled
         elif report.settled == member.progress_front and report.slot > member.report.slot:
@@ -132,27 +144,33 @@ class MemberTable:
         self._count(member, report)
         return member
 
+    def expect_report(self, member: Member, interval: float, now: float) -> None:
+        """The member has just reported, and should again after `interval`."""
+        member.due_at = now + params.REPORT_GRACE + params.REPORT_GRACE_INTERVALS * interval
+
     def review(self, now: float) -> list[int]:
         """Give up on the silent, and return the ids of those who should be asked for a report."""
         overdue = []
         for member in [m for m in self if now > m.due_at and (m.reporting or m.silent)]:
             if member.called_at is None:
                 member.called_at = now
-            if now - member.called_at >= UNANSWERED and self._replace(member):
+            if now - member.called_at >= params.CALL_TIMEOUT and self._replace(member):
                 continue
             if member.silent:
                 continue
-            if now - member.heard_at >= SILENCE and now - member.called_at >= 3:
+            called_enough = now - member.called_at >= params.MIN_CALLING_TIME
+            if called_enough and now - member.heard_at >= params.SILENCE_TIMEOUT:
                 member.silent = True
                 if not member.ok:
-                    self._say("silent", member, f"has been silent for {SILENCE:g} s: giving up on it", True)
+                    what = f"has been silent for {params.SILENCE_TIMEOUT:g} s: giving up on it"
+                    self._log("silent", member, what, True)
             else:
                 overdue.append(member.report.node)
         return overdue
 
     def dismiss(self, member: Member, why: str) -> None:
         member.dismissal = why
-        self._say("dismissed", member, f"{why}: leaving it behind", True)
+        self._log("dismissed", member, f"{why}: leaving it behind", True)
 
     def _admit(self, report: Report, now: float) -> Member | None:
         if report.node == SOURCE:
@@ -180,9 +198,9 @@ class MemberTable:
         self._names[report.name] += 1 + (report.name == self.source)
         if former:
             member.links = former.links
-            self._say("restarted", member, "was restarted")
+            self._log("restarted", member, "was restarted")
         else:
-            self._say("joined", member, "joined as a relay" if report.can_relay else "joined")
+            self._log("joined", member, "joined as a relay" if report.can_relay else "joined")
         return member
 
     def _turn_away(self, report: Report) -> None:
@@ -207,7 +225,7 @@ class MemberTable:
         del self._by_label[new.label]
         new.label, new.links, new.joined_at = old.label, new.links | old.links, old.joined_at
         self._by_label[new.label] = new
-        self._say("restarted", new, "was restarted")
+        self._log("restarted", new, "was restarted")
         return True
 
     def _count(self, member: Member, report: Report) -> None:
@@ -219,21 +237,21 @@ class MemberTable:
             member.counts[key] = heard, tried
             if heard >= before[0] and tried >= before[1]:
                 if sender not in member.links:
-                    member.links[sender] = self._given(sender, member.label)
+                    member.links[sender] = self._new_estimator(sender, member.label)
                 member.links[sender].observe(heard - before[0], tried - before[1])
 
-    def _given(self, sender: str, receiver: str) -> LinkEstimator:
+    def _new_estimator(self, sender: str, receiver: str) -> LinkEstimator:
         table = self._table
         if table and receiver in table.receivers and (sender == self.source or sender in table.receivers):
             return LinkEstimator(table.prp(sender, receiver), table.conditions.burst)
         return LinkEstimator()
 
-    def _tell_state(self, member: Member, report: Report) -> None:
+    def _log_state(self, member: Member, report: Report) -> None:
         if report.state is State.DONE:
-            self._say("confirmed", member, "has everything")
+            self._log("confirmed", member, "has everything")
         elif report.state is State.FAILED:
-            self._say("failed", member, f"failed: {report.reason}", True)
+            self._log("failed", member, f"failed: {report.reason}", True)
 
-    def _say(self, kind: str, member: Member, what: str, bad: bool = False) -> None:
+    def _log(self, kind: str, member: Member, what: str, bad: bool = False) -> None:
         details = {"node": member.label}
         self._events.append(Event(kind, f"{member.label} {what}", "warning" if bad else "info", details))

@@ -7,6 +7,7 @@ from functools import partial
 from mwncast_node.analysis.tuning import Needs, Tuning, choose
 from mwncast_node.planning.model import Plan, RelaySet, Topology, equivalent_capacities
 from mwncast_node.planning.planner import make_plan
+from mwncast_node.protocol import params
 from mwncast_node.protocol.machine import Job
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.members import Member, MemberTable
@@ -14,12 +15,13 @@ from mwncast_node.protocol.source.members import Member, MemberTable
 ASSUMED_LOSS = 0.1
 """What a one-way source allows for when it is told nothing."""
 HYSTERESIS = 1.025
+"""A new schedule replaces the one in force only if it gains this."""
 RELAY_GAIN = 1.08
-"""Relays cost room for coefficients and CPU, so on measured links they must gain at least this."""
+"""Relays cost CPU and bytes for their coefficients, so on measured links they must gain at least this."""
 NOTICEABLE = 0.003
-REPLANNING = 0.2
-PLANNING_TIME = 1.0
+"""A smaller change in a link's PRP is no reason to plan again."""
 MIN_RELAY_WINDOW = 48
+"""The least that frames leave for a relay's coefficients, where the window may have to grow."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Decision:
     table: Topology
     plan: Plan
     tuning: Tuning
-    room: int
+    coefficient_bytes: int
     """Bytes that each frame leaves free for a relay's coefficients."""
 
     @property
@@ -36,37 +38,37 @@ class Decision:
         return min(reached, key=reached.__getitem__, default=None)
 
 
-def measured_table(roster: MemberTable, members: list[Member]) -> Topology:
-    """The links as measured, with no allowance for doubt."""
-    labels = {roster.source, *(member.label for member in members)}
+def measured_table(members: MemberTable) -> Topology:
+    """The links as measured, with no allowance for error."""
+    labels = {members.source, *(member.label for member in members)}
     links = {
         (sender, member.label): round(link.measured, 4)
         for member in members
         for sender, link in member.links.items()
         if sender in labels and link.measured > 0
     }
-    plain = frozenset(member.label for member in members if not member.report.can_relay)
-    return Topology(roster.source, tuple(member.label for member in members), links, plain)
+    no_relay = frozenset(member.label for member in members if not member.report.can_relay)
+    return Topology(members.source, tuple(member.label for member in members), links, no_relay)
 
 
 def decide(table: Topology, options: SendOptions, needs: Needs, current: Decision | None) -> Decision:
     """The slow part, which reads nothing that changes and so may run in a thread."""
-    limit = PLANNING_TIME if current else None
+    limit = params.PLANNING_TIME_LIMIT if current else None
     plan = make_plan(table, options.channel_count, options.planner, time_limit=limit)
     if options.topology is None:
         plan = _unless_beaten(table, (RelaySet((), 1.0),), plan, RELAY_GAIN)
     if current and plan.relays and (sets := _surviving(current.plan, table)):
         plan = _unless_beaten(table, sets, plan, HYSTERESIS)
-    room = current.room if current else 0
+    coefficient_bytes = current.coefficient_bytes if current else 0
     adapting = options.adaptive and options.window is None
-    if plan.relays and (not room or (adapting and needs.dispersion > 1)):
-        # A new room drains the window, so leave a little for links that get worse, and grow only by leaps.
+    if plan.relays and (not coefficient_bytes or (adapting and needs.dispersion > 1)):
+        # A new packet size drains the window, so allow for links that get worse, and grow only by doubling.
         wanted = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
-        room = wanted if wanted > 2 * room else room
+        coefficient_bytes = wanted if wanted > 2 * coefficient_bytes else coefficient_bytes
     if plan.relays:
-        needs = replace(needs, max_window=room, coefficient_bytes_reserved=True)
+        needs = replace(needs, max_window=coefficient_bytes, coefficient_bytes_reserved=True)
     tuning = choose(table, plan, needs)
-    return Decision(table, plan, tuning, room)
+    return Decision(table, plan, tuning, coefficient_bytes)
 
 
 def _surviving(plan: Plan, table: Topology) -> tuple[RelaySet, ...] | None:
@@ -83,16 +85,16 @@ def _unless_beaten(table: Topology, sets: tuple[RelaySet, ...], rival: Plan, mar
 class Replanner:
     """Asks for a new decision, off the loop, whenever the table has changed enough to matter."""
 
-    def __init__(self, options: SendOptions, roster: MemberTable, jobs: list[Job]) -> None:
+    def __init__(self, options: SendOptions, members: MemberTable, jobs: list[Job]) -> None:
         self._options = options
-        self._roster = roster
+        self._members = members
         self._jobs = jobs
         self.decision: Decision | None = None
         self.busy = False
         self._basis: tuple[Topology, Needs] | None = None
         self._asked_at = 0.0
         self._rested_at = 0.0
-        self._gap = 0.01
+        self._gap = params.REPLAN_INTERVALS[0]
 
     def settled(self, table: Topology) -> bool:
         """Whether the decision in hand is for these nodes."""
@@ -107,8 +109,7 @@ class Replanner:
             same = _close(self._basis[0], table) and self._basis[1] == needs
             if same or now < max(self._rested_at, self._asked_at + self._gap):
                 return
-        # The first estimates sharpen quickly, so the first decisions come close together.
-        self._gap = min(REPLANNING, 1.5 * self._gap)
+        self._gap = min(params.REPLAN_INTERVALS[1], 1.5 * self._gap)
         self.busy, self._basis, self._asked_at = True, (table, needs), now
         self._jobs.append(partial(self._work, table, needs, self.decision if running else None))
 
@@ -118,45 +119,47 @@ class Replanner:
     def _finish(self, decision: Decision) -> None:
         self.decision, self.busy = decision, False
 
-    def table(self, now: float, gathering: bool) -> Topology:
+    def table(self, now: float, waiting: bool) -> Topology:
         """Who must be served, who may relay, and the best guess of each link between them."""
-        options, source = self._options, self._roster.source
+        options, source = self._options, self._members.source
         given = options.topology
         if not options.feedback and given is None:
             loss = ASSUMED_LOSS if options.loss is None else options.loss
             anyone = f"any receiver of {source}"
             return Topology(source, (anyone,), {(source, anyone): 1 - loss})
         members = self._served(now)
-        absent = self._roster.absent() if gathering or not options.adaptive else []
+        absent = self._members.absent() if waiting or not options.adaptive else []
         names = {*absent, *(member.label for member in members)}
-        plain = {member.label for member in members if not member.can_send(now)}
-        if options.feedback and not gathering:
-            plain.update(absent)
+        no_relay = {member.label for member in members if not member.can_send(now)}
+        if options.feedback and not waiting:
+            no_relay.update(absent)
         if given:
-            plain.update(given.no_relay & names)
-        senders = {source, *names} - plain
+            no_relay.update(given.no_relay & names)
+        senders = {source, *names} - no_relay
         links = {} if given is None else dict(given.links)
         for member in members:
             if options.adaptive or given is None or member.label not in given.receivers:
-                links.update({(sender, member.label): link.cautious for sender, link in member.links.items()})
+                links.update(
+                    {(sender, member.label): link.lower_bound for sender, link in member.links.items()}
+                )
         links = {
             pair: prp for pair, prp in links.items() if prp > 0 and pair[0] in senders and pair[1] in names
         }
         order = {name: at for at, name in enumerate(given.receivers if given else ())}
         ordered = sorted(names, key=lambda name: (order.get(name, len(order)), name))
-        return Topology(source, tuple(ordered), links, frozenset(plain))
+        return Topology(source, tuple(ordered), links, frozenset(no_relay))
 
     def _served(self, now: float) -> list[Member]:
-        """Those who still need data, and the relays that could help them without becoming the burden."""
+        """Those who still need data, and the finished relays that hear the source better than one of them."""
 
         def direct(member: Member) -> float:
-            link = member.links.get(self._roster.source)
+            link = member.links.get(self._members.source)
             given = self._options.topology
-            return link.cautious if link else given.prp(given.source, member.label) if given else 0.0
+            return link.lower_bound if link else given.prp(given.source, member.label) if given else 0.0
 
-        pending = [member for member in self._roster if member.pending]
+        pending = [member for member in self._members if member.pending]
         worst = min(map(direct, pending), default=0.0)
-        helpers = [m for m in self._roster if not m.pending and m.can_send(now) and direct(m) > worst]
+        helpers = [m for m in self._members if not m.pending and m.can_send(now) and direct(m) > worst]
         return pending + helpers
 
 

@@ -4,14 +4,15 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections import deque
 
-from mwncast_node.protocol.storage import ContentReader, Kind, Offer
-from mwncast_node.protocol.wire.frames import Extent, Report
+from mwncast_node.protocol.storage import ContentReader
+from mwncast_node.protocol.wire.frames import Extent, Kind, Offer, Report
+from mwncast_node.protocol.wire.limits import HISTORY
 from mwncast_node.protocol.wire.packets import HEADER_SIZE, cut
 from mwncast_node.ranges import RangeSet
 
-HISTORY = 16 << 20
-"""Bytes of a pipe kept for repair. The source stops reading when the slowest node is this far behind."""
 LIVE_QUEUE = 4 << 20
+"""Bytes of datagrams that may wait at a live source."""
+LIVE_PIPE_QUEUE = 64 << 10
 _REMEMBERED_RUNS = 1 << 15
 
 
@@ -69,14 +70,14 @@ class RangeQueue(SendQueue):
         return bool(self._wanted)
 
     def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
-        room = size - HEADER_SIZE
+        data_size = size - HEADER_SIZE
         packets: list[bytes] = []
         while len(packets) < count and (chosen := self._next()):
             start, stop = chosen
-            data = self._read(start, min(stop, start + (count - len(packets)) * room))
+            data = self._read(start, min(stop, start + (count - len(packets)) * data_size))
             if not data:
                 break
-            self._note(number + len(packets), start, start + len(data), room)
+            self._note(number + len(packets), start, start + len(data), data_size)
             packets += cut(start, data, size)
         return packets
 
@@ -87,18 +88,18 @@ class RangeQueue(SendQueue):
             missing.add(max(at + gap, low), min(at + gap + length, high))
             at += gap + length
         # Packets from `settled` on may yet decode there, so their bytes are not lost, only late.
-        for number, start, stop, room in reversed(self._runs):
+        for number, start, stop, data_size in reversed(self._runs):
             if not missing:
                 break
-            missing.remove(start + max(0, report.settled - number) * room, stop)
+            missing.remove(start + max(0, report.settled - number) * data_size, stop)
             if number <= report.settled:
                 break
         for start, stop in missing:
             self._wanted.add(start, stop)
 
-    def _note(self, number: int, start: int, stop: int, room: int) -> None:
-        count = -(-(stop - start) // room)
-        fresh = -(-sum(b - a for a, b in self._sent.gaps(start, stop)) // room)
+    def _note(self, number: int, start: int, stop: int, data_size: int) -> None:
+        count = -(-(stop - start) // data_size)
+        fresh = -(-sum(b - a for a, b in self._sent.gaps(start, stop)) // data_size)
         self.packets += fresh
         self.repairs += count - fresh
         self.bytes += stop - start
@@ -106,19 +107,19 @@ class RangeQueue(SendQueue):
         self._wanted.remove(start, stop)
         if self._runs:
             first, begun, ended, same = self._runs[-1]
-            if same == room and ended == start == begun + (number - first) * room:
+            if same == data_size and ended == start == begun + (number - first) * data_size:
                 number, start = first, begun
                 self._runs.pop()
-        self._runs.append((number, start, stop, room))
+        self._runs.append((number, start, stop, data_size))
 
 
 class FileQueue(RangeQueue):
     """Goes round the content, so that a late node gets the rest and then the start."""
 
-    def __init__(self, feed: ContentReader) -> None:
+    def __init__(self, reader: ContentReader) -> None:
         super().__init__()
-        self.offer = feed.offer
-        self._feed = feed
+        self.offer = reader.offer
+        self._reader = reader
 
     def begin_pass(self) -> None:
         self._wanted.add(0, self.offer.size)
@@ -127,7 +128,7 @@ class FileQueue(RangeQueue):
         return self._wanted.following(self._runs[-1][2] if self._runs else 0) or super()._next()
 
     def _read(self, start: int, stop: int) -> bytes:
-        return self._feed.read(start, stop - start)
+        return self._reader.read(start, stop - start)
 
     def _bounds(self) -> tuple[int, int]:
         return 0, self.offer.size
@@ -150,7 +151,7 @@ class PipeQueue(RangeQueue):
         return self._closed
 
     @property
-    def room(self) -> int:
+    def free(self) -> int:
         """How many bytes `write` may be given now."""
         return HISTORY - (self.written - self._released)
 
@@ -168,7 +169,7 @@ class PipeQueue(RangeQueue):
         self._closed = True
 
     def release(self, offset: int) -> None:
-        """No node needs the bytes before `offset`. They stay for late joiners until their room is needed."""
+        """No node needs the bytes before `offset`. They stay for late joiners until their space is needed."""
         self._released = max(self._bounds()[0], min(offset, self._sent.total))
 
     def extent(self) -> Extent:
@@ -207,9 +208,9 @@ class LiveQueue(SendQueue):
         return self._closed
 
     @property
-    def room(self) -> int:
+    def free(self) -> int:
         """A pipe's writer can be made to wait; a sender of datagrams cannot."""
-        return LIVE_QUEUE if self._datagrams else (64 << 10) - (self.written - self._sent)
+        return LIVE_QUEUE if self._datagrams else LIVE_PIPE_QUEUE - (self.written - self._sent)
 
     def write(self, data: bytes, now: float) -> None:
         if data:

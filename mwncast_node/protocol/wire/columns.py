@@ -12,20 +12,21 @@ from typing import Any, NamedTuple
 from mwncast_node.coding import MAX_WINDOW
 from mwncast_node.protocol.wire.datagrams import DatagramBatch
 from mwncast_node.protocol.wire.frames import (
-    MAX_NUMBER,
     SealedFrame,
     SymbolFrame,
     pack,
     pack_sealed,
     parse_one,
 )
+from mwncast_node.protocol.wire.limits import MAX_NUMBER
 from mwncast_node.protocol.wire.records import columns, uniform
 from mwncast_node.protocol.wire.symbols import SymbolBatch
 
-LEAST = 4
+MIN_RUN = 4
 """Fewer frames than this are quicker one by one."""
 
-# Each number follows a string of bytes that is the same in all: its msgpack marker, and what leads up.
+# `struct` layouts in which constant and varying fields alternate. Each constant field holds the msgpack
+# marker of the number after it, and any fields before that which are equal in every frame of a run.
 _SYMBOL = "14sQ cQ cH cI 3s{}s"
 _SEALED = "22sQ 3s{}s"
 
@@ -36,23 +37,23 @@ class Ciphertexts(NamedTuple):
     transfer: int
     salt: bytes
     counters: Sequence[int]
-    boxes: Sequence[bytes]
+    ciphertexts: Sequence[bytes]
 
 
-def write_symbols(volley: SymbolBatch) -> list[bytes]:
-    """Symbols with seeds."""
-    model = next(iter(volley.frames()))
-    return _alike(pack(model), _SYMBOL.format(len(model.payload)), volley.columns())
+def write_symbols(batch: SymbolBatch) -> list[bytes]:
+    """The datagrams of symbols whose coefficients are seeds."""
+    model = next(iter(batch.frames()))
+    return _alike(pack(model), _SYMBOL.format(len(model.payload)), batch.columns())
 
 
 def write_sealed(sealed: Ciphertexts) -> list[bytes]:
-    """Ciphertexts of one size."""
-    model = pack_sealed(sealed.transfer, sealed.salt, sealed.counters[0], sealed.boxes[0])
-    return _alike(model, _SEALED.format(len(sealed.boxes[0])), (sealed.counters, sealed.boxes))
+    """The datagrams of ciphertexts that are equal in size."""
+    model = pack_sealed(sealed.transfer, sealed.salt, sealed.counters[0], sealed.ciphertexts[0])
+    return _alike(model, _SEALED.format(len(sealed.ciphertexts[0])), (sealed.counters, sealed.ciphertexts))
 
 
 def _alike(model: bytes, layout: str, varying: Sequence[Sequence[Any]]) -> list[bytes]:
-    """Copies of the model, with these values in the layout's odd fields."""
+    """Copies of the model, with these values in the layout's varying fields."""
     record = Struct(">" + layout)
     fields: list[Any] = list(map(repeat, record.unpack(model)))
     fields[1::2] = varying
@@ -86,13 +87,13 @@ def read_sealed(run: Sequence[DatagramBatch]) -> Ciphertexts | None:
 
 
 def _first(run: Sequence[DatagramBatch]) -> object:
-    if len(run) == 1 and run[0].count < LEAST:
+    if len(run) == 1 and run[0].count < MIN_RUN:
         return None
     return parse_one(run[0].data[: run[0].size])
 
 
 def _varying(run: Sequence[DatagramBatch], written: bytes, layout: str) -> list[list[Any]] | None:
-    """The layout's odd fields, if the run opens with `written` and none of its even fields differs."""
+    """The varying fields, if the run opens with `written` and the constant fields never differ."""
     if written != bytes(run[0].data[: run[0].size]):
         return None
     fields = columns(layout, (each.data for each in run))

@@ -1,40 +1,43 @@
-"""Datagrams of one size, back to back, which is how receive offload hands them over."""
+"""Datagrams in buffers, as UDP segmentation and receive offload take and give them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from itertools import groupby
-from typing import Any
+from typing import NamedTuple
 
 from msgspec import Struct
 
-from mwncast_node.protocol.wire.frames import Datagram
+Datagram = bytes | memoryview
 
 
 class DatagramBatch(Struct, gc=False):
+    """`count` datagrams of `size` bytes each, back to back."""
+
     data: Datagram
     size: int
     count: int
 
 
-class DatagramList(Sequence[Datagram]):
-    """Datagrams that are cut apart only for whoever looks at them singly."""
+class Transmit(NamedTuple):
+    """A buffer to send."""
 
-    def __init__(self, bundles: Sequence[DatagramBatch]) -> None:
-        self.bundles = bundles
-
-    def __len__(self) -> int:
-        return sum(each.count for each in self.bundles)
-
-    def __iter__(self) -> Iterator[Datagram]:
-        for each in self.bundles:
-            for at in range(each.count):
-                yield each.data[at * each.size : (at + 1) * each.size]
-
-    def __getitem__(self, at: Any) -> Any:
-        return list(self)[at]
+    channel: int
+    batch: DatagramBatch
 
 
-def bundle(datagrams: Iterable[Datagram]) -> Sequence[DatagramBatch]:
-    if isinstance(datagrams, DatagramList):
-        return datagrams.bundles
+class Arrival(NamedTuple):
+    """What the socket knows about the datagrams that it hands over."""
+
+    overrun: bool = False
+    """Some before them were dropped because this host was too slow."""
+    waited: float = 0.0
+    """Seconds that the last of them waited to be read."""
+
+
+def join_datagrams(datagrams: Iterable[Datagram]) -> list[DatagramBatch]:
+    """One buffer for each run of datagrams that are equal in size."""
     runs = ((size, list(run)) for size, run in groupby(datagrams, len))
     return [DatagramBatch(b"".join(run), size, len(run)) for size, run in runs]
+
+
+def split_datagrams(batches: Iterable[DatagramBatch]) -> list[Datagram]:
+    return [each.data[at * each.size : (at + 1) * each.size] for each in batches for at in range(each.count)]

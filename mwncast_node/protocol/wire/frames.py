@@ -16,26 +16,26 @@ from msgspec import Meta, Struct
 
 from mwncast_node.coding import MAX_PACKET_SIZE, MAX_WINDOW
 from mwncast_node.planning.model import MAX_CHANNELS
-from mwncast_node.protocol.storage import Offer
+from mwncast_node.protocol.wire.datagrams import Datagram
+from mwncast_node.protocol.wire.limits import (
+    MAX_HOPS,
+    MAX_LINKS,
+    MAX_LISTED,
+    MAX_NUMBER,
+    MAX_PLAN_PARTS,
+    MAX_RANGES,
+    MAX_TEXT_BYTES,
+    PLAN_PART_SIZE,
+)
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.text import MAX_NODE_NAME_BYTES
 
 VERSION = 1
 REPORT_CHANNEL = MAX_CHANNELS
-"""The return path of channel 0. It has a group of its own so that receivers are spared each other."""
+"""The return path of channel 0. It has a group of its own, so that receivers need not read reports."""
 SOURCE = 0
 """Stands for the source wherever a frame names a node."""
 
-MAX_NUMBER = 1 << 60
-MAX_HOPS = 3
-MAX_LISTED = 32
-MAX_LINKS = 32
-MAX_RANGES = 256
-MAX_TEXT_BYTES = 160
-MAX_PLAN_PARTS = 1024
-PLAN_PART_SIZE = 900
-
-Datagram = bytes | memoryview
 Number = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
 Word = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
 Channel = Annotated[int, Meta(ge=0, le=REPORT_CHANNEL)]
@@ -57,6 +57,8 @@ class Phase(IntEnum):
 
 
 class State(IntEnum):
+    """What a node reports of itself."""
+
     RECEIVING = 0
     DONE = 1
     FAILED = 2
@@ -70,6 +72,30 @@ class Probing(IntEnum):
     NEVER = 0
     SOMETIMES = 1
     EAGERLY = 2
+
+
+class Kind(IntEnum):
+    FILES = 0
+    PIPE = 1
+    DATAGRAMS = 2
+
+
+class Offer(Struct, array_like=True, frozen=True):
+    """What a source says about its content in every announcement."""
+
+    kind: Kind
+    size: int = 0
+    """Files: all the bytes to be sent, manifest and digests included."""
+    manifest: int = 0
+    """Files: how many of those bytes, from offset 0, are the manifest."""
+    payload: int = 0
+    """Files: how many, after the manifest, are the files' own."""
+    identity: bytes = b""
+    """Files: 16 bytes that are equal for equal content, so that a receiver can resume."""
+    label: str = ""
+    """For display only."""
+    max_delay_ms: int = 0
+    """Streams: how long a receiver waits at a hole before it skips; 0 for an exact stream."""
 
 
 class Extent(Struct, array_like=True, frozen=True):
@@ -214,17 +240,17 @@ def pack(frame: Frame) -> bytes:
     if isinstance(frame, ControlFrame):
         packed: bytes = msgpack.packb(msgspec.to_builtins(frame, builtin_types=(bytes,)))
         return packed
-    mix, payload = frame.coefficients, frame.payload
+    coefficients, payload = frame.coefficients, frame.payload
     # fmt: off
-    if isinstance(mix, int):
+    if isinstance(coefficients, int):
         return _SEEDED.pack(
             0x99, 16, 0xCE, frame.transfer, 0xCE, frame.sender, frame.channel, 0xCF, frame.slot,
-            0xCF, frame.first, 0xCD, frame.count, 0xCE, mix, 0xC5, len(payload),
+            0xCF, frame.first, 0xCD, frame.count, 0xCE, coefficients, 0xC5, len(payload),
         ) + payload
     return _SPELLED.pack(
         0x99, 16, 0xCE, frame.transfer, 0xCE, frame.sender, frame.channel, 0xCF, frame.slot,
-        0xCF, frame.first, 0xCD, frame.count, 0xC5, len(mix),
-    ) + mix + _BIN16.pack(0xC5, len(payload)) + payload
+        0xCF, frame.first, 0xCD, frame.count, 0xC5, len(coefficients),
+    ) + coefficients + _BIN16.pack(0xC5, len(payload)) + payload
     # fmt: on
 
 

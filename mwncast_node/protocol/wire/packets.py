@@ -9,7 +9,9 @@ from collections.abc import Iterator
 
 from mwncast_node.protocol.wire.records import columns, uniform
 
-HEADER_SIZE = struct.calcsize(">QH")
+_HEADER = "QH"
+"""The data's offset in the content, then its length and flags."""
+HEADER_SIZE = struct.calcsize(">" + _HEADER)
 
 OPENS = 0x8000
 CLOSES = 0x4000
@@ -17,33 +19,39 @@ CLOSES = 0x4000
 _LENGTH = 0x3FFF
 
 
+def _layout(size: int) -> str:
+    return f"{_HEADER}{size - HEADER_SIZE}s"
+
+
 def cut(offset: int, data: bytes, size: int, datagram: bool = False) -> list[bytes]:
     """Packets of `size` bytes that carry `data`, the last one padded."""
-    room = size - HEADER_SIZE
-    count = -(-len(data) // room)
+    data_size = size - HEADER_SIZE
+    count = -(-len(data) // data_size)
     if not count:
         return []
-    words = [room] * count
-    words[-1] = len(data) - (count - 1) * room
+    words = [data_size] * count
+    words[-1] = len(data) - (count - 1) * data_size
     if datagram:
         words[0] |= OPENS
         words[-1] |= CLOSES
-    (parts,) = columns(f"{room}s", [data.ljust(count * room, b"\0")])
-    return list(map(struct.Struct(f">QH{room}s").pack, range(offset, offset + len(data), room), words, parts))
+    (parts,) = columns(f"{data_size}s", [data.ljust(count * data_size, b"\0")])
+    offsets = range(offset, offset + len(data), data_size)
+    return list(map(struct.Struct(">" + _layout(size)).pack, offsets, words, parts))
 
 
-def pieces(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:
+def unpack_packets(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:
     """Each packet's offset, flags and data."""
-    for offset, word, data in struct.iter_unpack(f">QH{size - HEADER_SIZE}s", packets):
+    for offset, word, data in struct.iter_unpack(">" + _layout(size), packets):
         yield offset, word & ~_LENGTH, data[: word & _LENGTH]
 
 
-def stretches(packets: bytes, size: int) -> Iterator[tuple[int, bytes]]:
+def contiguous_data(packets: bytes, size: int) -> Iterator[tuple[int, bytes]]:
     """The packets' data and its offset, joined wherever one packet follows on from another."""
-    room = size - HEADER_SIZE
-    offsets, words, filled = columns(f"QH{room}s", [packets])
+    data_size = size - HEADER_SIZE
+    offsets, words, filled = columns(_layout(size), [packets])
     start = offsets[0] if offsets else 0
-    if offsets and uniform(words, room) and offsets == list(range(start, start + len(offsets) * room, room)):
+    in_order = list(range(start, start + len(offsets) * data_size, data_size))
+    if offsets and uniform(words, data_size) and offsets == in_order:
         yield start, b"".join(filled)
         return
     expected = start

@@ -2,7 +2,7 @@
 
 import struct
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import compress, groupby, repeat
 
 from cryptography.exceptions import InvalidTag
@@ -19,7 +19,7 @@ _WINDOW_MASK = (1 << REPLAY_WINDOW) - 1
 _nonce = struct.Struct(">4xQ").pack
 
 
-class _Sender:
+class _PeerKey:
     """Another process's key, and which of its latest counters have been seen."""
 
     def __init__(self, cipher: AESGCM) -> None:
@@ -29,14 +29,14 @@ class _Sender:
         """Bit n stands for the counter n below the highest."""
 
     def admit(self, counters: list[int]) -> list[bool]:
-        """Whether each is new. One that is too old to tell is not."""
+        """Whether each counter is new. One that is older than the replay window counts as seen."""
         rise = max(0, max(counters) - self._highest)
         highest = self._highest = self._highest + rise
         seen = (self._seen << min(rise, REPLAY_WINDOW)) & _WINDOW_MASK
         if len(counters) <= rise and counters == list(range(highest + 1 - len(counters), highest + 1)):
             self._seen = seen | ((1 << len(counters)) - 1)
             return [True] * len(counters)
-        # These are gathered apart, as changing a long number means copying it.
+        # New bits go into a small integer first, since each change to `seen` would copy all of it.
         added, fresh = 0, []
         for counter in counters:
             bit = 1 << (highest - counter) if highest - counter < REPLAY_WINDOW else 0
@@ -58,12 +58,9 @@ class PacketProtection:
         self._salt = salt
         self._counter = 0
         self._own: tuple[int, AESGCM] | None = None
-        self._senders: dict[tuple[int, bytes], _Sender] = {}
+        self._senders: dict[tuple[int, bytes], _PeerKey] = {}
 
-    def seal(self, transfer: int, datagram: bytes) -> bytes:
-        return self.seal_all(transfer, [datagram])[0]
-
-    def seal_all(self, transfer: int, datagrams: Sequence[bytes]) -> list[bytes]:
+    def protect(self, transfer: int, datagrams: Sequence[bytes]) -> list[bytes]:
         if self._own is None or self._own[0] != transfer:
             self._own = transfer, self._derive(transfer, self._salt)
         sealed = []
@@ -71,23 +68,30 @@ class PacketProtection:
             run = list(equals)
             counters = range(self._counter + 1, self._counter + 1 + len(run))
             self._counter = counters[-1]
-            boxes = list(map(self._own[1].encrypt, map(_nonce, counters), run, repeat(None)))
-            sealed += write_sealed(Ciphertexts(transfer, self._salt, counters, boxes))
+            ciphertexts = list(map(self._own[1].encrypt, map(_nonce, counters), run, repeat(None)))
+            sealed += write_sealed(Ciphertexts(transfer, self._salt, counters, ciphertexts))
         return sealed
 
-    def open(self, frames: Iterable[SealedFrame], drops: Counter[str]) -> list[bytes]:
+    def unprotect(self, frames: Iterable[SealedFrame], drops: Counter[str]) -> list[bytes]:
         return [
             datagram
             for frame in frames
-            for datagram in self.open_all(frame.transfer, frame.salt, [frame.counter], [frame.box], drops)
+            for datagram in self.unprotect_run(
+                frame.transfer, frame.salt, [frame.counter], [frame.box], drops
+            )
         ]
 
-    def open_all(
-        self, transfer: int, salt: bytes, counters: Sequence[int], boxes: Sequence[bytes], drops: Counter[str]
+    def unprotect_run(
+        self,
+        transfer: int,
+        salt: bytes,
+        counters: Sequence[int],
+        ciphertexts: Sequence[bytes],
+        drops: Counter[str],
     ) -> list[bytes]:
-        """The datagrams in one sender's boxes."""
-        sender = self._senders.get((transfer, salt)) or _Sender(self._derive(transfer, salt))
-        attempts = map(sender.cipher.decrypt, map(_nonce, counters), boxes, repeat(None))
+        """Decrypt frames from one sender, and drop those that are forged or replayed."""
+        sender = self._senders.get((transfer, salt)) or _PeerKey(self._derive(transfer, salt))
+        attempts = map(sender.cipher.decrypt, map(_nonce, counters), ciphertexts, repeat(None))
         opened: list[bytes] = []
         genuine = list(counters)
         while len(opened) < len(genuine):
@@ -105,11 +109,11 @@ class PacketProtection:
             drops["replayed"] += replayed
         return list(compress(opened, fresh))
 
-    def keep_only(self, transfer: int) -> None:
+    def keep_only(self, transfers: Collection[int]) -> None:
         """Free the replay windows of other transfers, which cannot be joined without a fresh welcome."""
-        self._senders = {who: kept for who, kept in self._senders.items() if who[0] == transfer}
+        self._senders = {who: kept for who, kept in self._senders.items() if who[0] in transfers}
 
-    def _remember(self, who: tuple[int, bytes], sender: _Sender) -> None:
+    def _remember(self, who: tuple[int, bytes], sender: _PeerKey) -> None:
         self._senders[who] = sender
         if len(self._senders) > MAX_SENDERS:
             del self._senders[next(iter(self._senders))]

@@ -12,16 +12,13 @@ from mwncast_node.errors import TransferError
 from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, MAX_SETS, Plan
 from mwncast_node.planning.schedule import WHOLE, Order, Schedule, weights_of
 from mwncast_node.protocol.wire.frames import (
-    MAX_PLAN_PARTS,
-    PLAN_PART_SIZE,
     SOURCE,
     NodeKey,
     Number,
     PlanPart,
     Word,
 )
-
-MAX_PLAN_BYTES = 6 << 20
+from mwncast_node.protocol.wire.limits import MAX_PLAN_BYTES, MAX_PLAN_PARTS, PLAN_PART_SIZE
 
 
 class Turn(Struct, array_like=True, frozen=True):
@@ -79,7 +76,7 @@ def schedule_of(
     return RelaySchedule(start, order, seed, tuple(map(key, names)), tuple(turns))
 
 
-def join(parts: list[bytes]) -> RelaySchedule | None:
+def join_parts(parts: list[bytes]) -> RelaySchedule | None:
     inflater = zlib.decompressobj()
     try:
         packed = inflater.decompress(b"".join(parts), MAX_PLAN_BYTES)
@@ -90,34 +87,37 @@ def join(parts: list[bytes]) -> RelaySchedule | None:
 
 
 class SlotAssignment(NamedTuple):
+    """What one node does in one slot."""
+
     sending: bool
     channel: int
-    heard_from: NodeKey | None
+    sender: NodeKey | None
     """Whom the node listens to, or None while it is sending."""
     senders: tuple[NodeKey, ...]
+    """All who send in the slot, by channel."""
 
 
 class LocalSchedule:
-    """One node's reading of the timetable, which it pieces together from the parts it hears."""
+    """One node's reading of the schedule, which it pieces together from the parts it hears."""
 
     def __init__(self, node: int, name: str) -> None:
         self._keys: tuple[NodeKey, ...] = (node, name)
         self.epoch = 0
-        self._gathering = (0, 0)
+        self._collecting = (0, 0)
         self._parts: dict[int, bytes] = {}
-        self._now = self._read(SOURCE_ALONE)
+        self._current = self._read(SOURCE_ALONE)
         self._adopt(SOURCE_ALONE)
 
-    def hear(self, part: PlanPart) -> bool:
+    def on_plan_part(self, part: PlanPart) -> bool:
         """Returns False if the part completes a plan that makes no sense."""
         if part.epoch <= self.epoch:
             return True
-        if self._gathering != (part.epoch, part.count):
-            self._gathering, self._parts = (part.epoch, part.count), {}
+        if self._collecting != (part.epoch, part.count):
+            self._collecting, self._parts = (part.epoch, part.count), {}
         self._parts[part.index] = part.data
         if len(self._parts) < part.count:
             return True
-        table = join([self._parts[index] for index in range(part.count)])
+        table = join_parts([self._parts[index] for index in range(part.count)])
         self._parts = {}
         if table is not None:
             self.epoch = part.epoch
@@ -125,30 +125,30 @@ class LocalSchedule:
         return table is not None
 
     def at(self, slot: int) -> SlotAssignment:
-        schedule, duties = self._now if slot >= self.start else self._before
-        return duties[schedule.set_at(slot)]
+        schedule, assignments = self._current if slot >= self.start else self._previous
+        return assignments[schedule.set_at(slot)]
 
-    def plain_from(self, slot: int) -> bool:
+    def source_only_from(self, slot: int) -> bool:
         """Whether from this slot on the node does nothing but listen to the source."""
-        return self._plain and slot >= self.start
+        return self._source_only and slot >= self.start
 
     def _adopt(self, table: RelaySchedule) -> None:
-        self._before, self._now = self._now, self._read(table)
+        self._previous, self._current = self._current, self._read(table)
         self.start = table.start
-        duties = self._now[1]
-        self.sends = any(duty.sending for duty in duties)
-        self.sources = {duty.heard_from for duty in duties if duty.heard_from is not None}
+        assignments = self._current[1]
+        self.sends = any(assignment.sending for assignment in assignments)
+        self.sources = {assignment.sender for assignment in assignments if assignment.sender is not None}
         self.channels = table.channels
-        self._plain = not self.sends and self.sources == {SOURCE}
+        self._source_only = not self.sends and self.sources == {SOURCE}
 
     def _read(self, table: RelaySchedule) -> tuple[Schedule, list[SlotAssignment]]:
         me = next((table.nodes.index(key) for key in self._keys if key in table.nodes), None)
-        duties = []
+        assignments = []
         for turn in table.turns:
             senders = (SOURCE, *(table.nodes[place] for place in turn.senders))
             if me is not None and me in turn.senders:
-                duties.append(SlotAssignment(True, turn.senders.index(me) + 1, None, senders))
+                assignments.append(SlotAssignment(True, turn.senders.index(me) + 1, None, senders))
             else:
                 channel = 0 if me is None else turn.listens[me]
-                duties.append(SlotAssignment(False, channel, senders[channel], senders))
-        return Schedule([turn.weight for turn in table.turns], table.order, table.seed), duties
+                assignments.append(SlotAssignment(False, channel, senders[channel], senders))
+        return Schedule([turn.weight for turn in table.turns], table.order, table.seed), assignments

@@ -46,21 +46,22 @@ class SymbolBatch(Struct, gc=False):
         return self.slots, self.firsts, self.counts, self.coefficients, self.payloads
 
 
-Heard = Frame | SymbolBatch
+Parsed = Frame | SymbolBatch
+"""A frame, or a batch that stands for several."""
 
 
-def in_batches(heard: Iterable[Heard]) -> list[ControlFrame | SymbolBatch]:
-    """The same, with the symbols that came singly gathered too."""
+def in_batches(parsed: Iterable[Parsed]) -> list[ControlFrame | SymbolBatch]:
+    """The same frames, with each run of single symbols gathered into a batch."""
     gathered: list[Any] = []
-    for kind, run in groupby(heard, _kind):
+    for kind, run in groupby(parsed, _kind):
         frames = list(run)
         gathered += [SymbolBatch(*kind[:3], *zip(*map(_FIELDS, frames), strict=True))] if kind else frames
     return gathered
 
 
-def scatter(heard: Iterable[Heard]) -> list[Frame]:
+def single_frames(parsed: Iterable[Parsed]) -> list[Frame]:
     frames: list[Frame] = []
-    for each in heard:
+    for each in parsed:
         if isinstance(each, SymbolBatch):
             frames += each.frames()
         else:
@@ -68,7 +69,7 @@ def scatter(heard: Iterable[Heard]) -> list[Frame]:
     return frames
 
 
-def _kind(frame: Heard) -> tuple[Any, ...]:
+def _kind(frame: Parsed) -> tuple[Any, ...]:
     if type(frame) is not SymbolFrame:
         return ()
     return frame.transfer, frame.sender, frame.channel, len(frame.payload), type(frame.coefficients)

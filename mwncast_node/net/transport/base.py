@@ -1,0 +1,61 @@
+"""The interface to the sockets that both transports offer."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from mwncast_node.net.channels import Network
+from mwncast_node.protocol.results import Event
+from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
+
+Deliver = Callable[[int, Sequence[DatagramBatch], Arrival], None]
+"""Takes a channel's datagrams, whose memory is used again as soon as it returns."""
+
+MAX_QUEUED = 2048
+"""Datagrams that may wait for the socket. Past that they are dropped, as a full link would."""
+
+
+class Transport(ABC):
+    def __init__(self, network: Network, deliver: Deliver, on_event: Callable[[Event], None]) -> None:
+        self._network = network
+        self._deliver = deliver
+        self._on_event = on_event
+        self._loop = asyncio.get_running_loop()
+        self._sender = network.sender()
+        self._leave: dict[int, Callable[[], object]] = {}
+        self._errors_logged: set[int | None] = set()
+
+    def listen(self, channels: Sequence[int]) -> None:
+        """Be a member of just these channels' groups."""
+        for channel in self._leave.keys() - channels:
+            self._leave.pop(channel)()
+        for channel in channels:
+            if channel not in self._leave:
+                self._leave[channel] = self._join(channel)
+
+    def catch_up(self) -> None:
+        """Deliver now whatever has been left to gather in a socket."""
+        return
+
+    @property
+    @abstractmethod
+    def blocked(self) -> bool:
+        """Whether the socket is holding datagrams up."""
+
+    @abstractmethod
+    def send(self, channel: int, batch: DatagramBatch) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    def _join(self, channel: int) -> Callable[[], object]:
+        """Start receiving a channel, and return what stops it."""
+
+    def _on_error(self, error: OSError) -> None:
+        """To the protocol a failed send is loss, and an interface that went down may come back."""
+        if error.errno not in self._errors_logged:
+            self._errors_logged.add(error.errno)
+            self._on_event(
+                Event("socket", f"socket error on {self._network.interface}: {error.strerror}", "warning")
+            )

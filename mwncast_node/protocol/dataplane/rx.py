@@ -1,0 +1,96 @@
+"""From buffers of datagrams to decoders, and to control frames for the control plane."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import attrgetter
+from typing import TYPE_CHECKING
+
+from mwncast_node.protocol.dataplane.pipeline import SymbolPipeline
+from mwncast_node.protocol.wire.columns import read_sealed, read_symbols
+from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch, join_datagrams, split_datagrams
+from mwncast_node.protocol.wire.frames import ControlFrame, SealedFrame, parse
+from mwncast_node.protocol.wire.symbols import Parsed, SymbolBatch, in_batches
+
+if TYPE_CHECKING:
+    from mwncast_node.protocol.wire.protection import PacketProtection
+
+
+class Rx:
+    """Whatever it cannot use, it counts in `drops` by the reason."""
+
+    def __init__(self, drops: Counter[str], protection: "PacketProtection | None" = None) -> None:
+        self.protection = protection
+        self._drops = drops
+        self._pipelines: dict[int, SymbolPipeline] = {}
+        self._overrun = False
+
+    def attach(self, transfer: int, pipeline: SymbolPipeline) -> None:
+        """Send this transfer's symbols down the pipeline from now on."""
+        self._pipelines[transfer] = pipeline
+        if self.protection:
+            self.protection.keep_only(self._pipelines)
+
+    def detach(self, transfer: int) -> None:
+        del self._pipelines[transfer]
+
+    def feed(
+        self, channel: int, batches: Sequence[DatagramBatch], now: float, arrival: Arrival
+    ) -> Iterator[ControlFrame]:
+        """Take in datagrams, pausing at each control frame until the caller has dealt with it."""
+        return self.accept(self.parse(channel, batches), now, arrival)
+
+    def parse(self, channel: int, batches: Sequence[DatagramBatch]) -> list[Parsed]:
+        """The first half of `feed`: the frames in order, with most runs of symbols as batches."""
+        if self.protection:
+            batches = join_datagrams(self._decrypt(self.protection, batches))
+        parsed: list[Parsed] = []
+        for run in _by_size(batches):
+            if (symbols := read_symbols(run)) and symbols.channel == channel:
+                parsed.append(symbols)
+                continue
+            for frame in parse(split_datagrams(run), self._drops):
+                if isinstance(frame, SealedFrame):
+                    self._drops["keyed"] += 1
+                elif frame.channel != channel:
+                    # It comes from a transfer whose groups overlap ours.
+                    self._drops["foreign"] += 1
+                else:
+                    parsed.append(frame)
+        return parsed
+
+    def accept(self, frames: Sequence[Parsed], now: float, arrival: Arrival) -> Iterator[ControlFrame]:
+        """The second half of `feed`, for frames that came on one channel."""
+        # News of an overrun must outlive a batch of which nothing is left.
+        self._overrun |= arrival.overrun
+        if not frames:
+            return
+        overrun, self._overrun = self._overrun, False
+        for transfer in self._pipelines.keys() & map(attrgetter("transfer"), frames):
+            self._pipelines[transfer].begin_batch(frames[0].channel, Arrival(overrun, arrival.waited), now)
+        for each in in_batches(frames):
+            pipeline = self._pipelines.get(each.transfer)
+            if isinstance(each, SymbolBatch):
+                if pipeline:
+                    pipeline.on_symbols(each, now)
+                else:
+                    self._drops["foreign"] += len(each)
+            elif not (pipeline and pipeline.hold_back(each, now)):
+                yield each
+
+    def _decrypt(self, protection: "PacketProtection", batches: Sequence[DatagramBatch]) -> list[bytes]:
+        plain = []
+        for run in _by_size(batches):
+            if ciphertexts := read_sealed(run):
+                plain += protection.unprotect_run(*ciphertexts, self._drops)
+                continue
+            frames = parse(split_datagrams(run), self._drops)
+            sealed = [frame for frame in frames if isinstance(frame, SealedFrame)]
+            if len(sealed) < len(frames):
+                self._drops["unkeyed"] += len(frames) - len(sealed)
+            plain += protection.unprotect(sealed, self._drops)
+        return plain
+
+
+def _by_size(batches: Sequence[DatagramBatch]) -> list[list[DatagramBatch]]:
+    return [list(run) for _, run in groupby(batches, attrgetter("size"))]

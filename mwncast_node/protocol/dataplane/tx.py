@@ -1,0 +1,63 @@
+"""From slots and frames to buffers of datagrams."""
+
+from collections.abc import Iterable
+from itertools import groupby
+from operator import attrgetter
+from typing import TYPE_CHECKING
+
+from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
+from mwncast_node.protocol.wire.columns import write_symbols
+from mwncast_node.protocol.wire.datagrams import Transmit, join_datagrams
+from mwncast_node.protocol.wire.frames import SEAL_OVERHEAD, Frame, pack
+from mwncast_node.protocol.wire.symbols import Parsed, SymbolBatch
+
+if TYPE_CHECKING:
+    from mwncast_node.protocol.wire.protection import PacketProtection
+
+
+class Tx:
+    """`headers` is the bytes of IP and UDP header on each datagram."""
+
+    def __init__(self, protection: "PacketProtection | None" = None, headers: int = 28) -> None:
+        self.sent_bytes = 0
+        """All that was emitted, with its headers."""
+        self.slots = 0
+        """How many slots were filled."""
+        self.overhead = headers + (SEAL_OVERHEAD if protection else 0)
+        """Bytes that a datagram takes on the wire beyond its frame."""
+        self._protection = protection
+        self._headers = headers
+        self._encoder: SymbolEncoder | None = None
+        self._queue: list[Parsed] = []
+
+    def attach(self, encoder: SymbolEncoder) -> None:
+        """Fill slots from this encoder. Only a source has one."""
+        self._encoder = encoder
+
+    def queue(self, frames: Iterable[Frame]) -> None:
+        """Control frames, or a relay's symbols, for the next `emit`."""
+        self._queue += frames
+
+    def emit(self, slots: int, now: float) -> list[Transmit]:
+        """What is queued, then symbols for up to `slots` slots. Each channel's datagrams keep their order."""
+        if slots and self._encoder and (symbols := self._encoder.fill(slots, now)):
+            self._queue.append(symbols)
+            self.slots += len(symbols)
+        if not self._queue:
+            return []
+        frames, self._queue = self._queue, []
+        by_channel: dict[int, list[bytes]] = {}
+        for (transfer, channel), run in groupby(frames, attrgetter("transfer", "channel")):
+            datagrams: list[bytes] = []
+            for each in run:
+                datagrams += write_symbols(each) if isinstance(each, SymbolBatch) else [pack(each)]
+            if self._protection:
+                datagrams = self._protection.protect(transfer, datagrams)
+            by_channel.setdefault(channel, []).extend(datagrams)
+        transmits = [
+            Transmit(channel, batch)
+            for channel, datagrams in by_channel.items()
+            for batch in join_datagrams(datagrams)
+        ]
+        self.sent_bytes += sum(batch.count * (batch.size + self._headers) for _, batch in transmits)
+        return transmits

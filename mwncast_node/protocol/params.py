@@ -1,0 +1,179 @@
+"""Every timeout and interval of the protocol, with its reason.
+
+All are in seconds, unless the name gives another unit. Those of rate control are in `congestion/`, beside
+the controller whose gains they are tuned with.
+"""
+
+NEVER = float("inf")
+
+# Either role.
+
+SILENCE_TIMEOUT = 10.0
+"""A source gives up on a node, and a node on its source, after hearing nothing for this long. It outlasts
+a Wi-Fi roam, or a restart by a supervisor."""
+PROBES_PER_BURST = 16
+"""Enough frames to tell a good link from a poor one by a single burst."""
+
+# Reports. `source/report_interval.py` chooses the interval, and `receiver/reports.py` keeps to it.
+
+MIN_REPORT_INTERVAL = 0.015
+"""Rate control needs a report in each of its rounds."""
+SETTLED_REPORT_INTERVAL = 0.05
+"""Often enough once the links are known, if the rate is fixed."""
+SETTLING_SLOTS = 1500
+"""After this many slots, each link is known to about 1%."""
+MAX_REPORT_INTERVAL = 10.0
+"""A longer one would be taken for silence."""
+QUIET_REPORT_INTERVAL = 0.5
+"""While nothing is being sent, a report only shows that the node is alive."""
+RELAY_REPORT_INTERVAL = 0.2
+"""A relay in use reports at least this often, since other nodes starve until its death is noticed."""
+REPORT_SHARE = 0.008
+"""The part of the source's rate that all reports together may take."""
+MAX_REPORTS_PER_SECOND = 1000
+"""The source reads each report in Python, and must have time left to send."""
+URGENT_REPORT_INTERVALS = (0.03, 1.0)
+"""A node that waits for an answer or a repair reports thrice as often, within these bounds."""
+EARLY_REPORT_SPREAD = 0.5
+"""The most that an early report is put off, so that nodes with the same news do not all send at once."""
+CALL_ANSWER_DELAYS = (0.01, 0.04)
+"""A node that is called answers at a random time between these, for the same reason."""
+REPORT_GRACE = 0.2
+REPORT_GRACE_INTERVALS = 2.5
+"""A report is overdue after the grace and this many intervals, so one lost report raises no alarm."""
+CALL_TIMEOUT = 0.7
+"""A relay that answers no call for this long is planned around."""
+MIN_CALLING_TIME = 3.0
+"""No node is given up on before it has been called for this long, even if reports are rare."""
+
+# Announcements, from `source/announcer.py`.
+
+URGENT_ANNOUNCE_INTERVAL = 0.008
+"""While there is news that nodes must not miss, or an answer that one waits for."""
+MEASURING_ANNOUNCE_INTERVAL = 0.02
+"""Just after a node joined. Relays probe when they hear an announcement."""
+WAITING_ANNOUNCE_INTERVAL = 0.1
+"""While waiting for nodes. It is how long a node takes to find the source."""
+SENDING_ANNOUNCE_INTERVALS = (0.01, 0.1)
+SENDING_ANNOUNCE_SLOTS = (20, 1000)
+"""While sending, announcements come every 1,000 slots, within the two intervals. On a slow link they are
+at least 20 slots apart, so that they do not crowd out the data."""
+IDLE_ANNOUNCE_INTERVAL = 0.04
+"""Just after the window closed. A node asks for repairs only once it has heard so."""
+QUIET_ANNOUNCE_INTERVAL = 0.25
+"""During a long pause."""
+QUIET_AFTER = 0.5
+"""A pause counts as long after this."""
+
+# Probes.
+
+NEWCOMER_PROBE_INTERVAL = 0.015
+NEWCOMER_PROBE_TIME = 0.2
+"""An idle source probes at that interval for this long after a node joins, to learn its link."""
+SOURCE_PROBE_INTERVAL = 0.5
+"""While relays are in use. A node that always listens to relays cannot otherwise measure the source."""
+EAGER_PROBE_INTERVALS = (0.03, 0.3)
+EAGER_PROBE_BURSTS = 6
+"""Before the start, a relay sends this many bursts at the first interval, and the rest at the second."""
+RELAY_PROBE_STEP = 0.15
+RELAY_PROBE_INTERVAL = 1.0
+"""During a transfer, the gap between a relay's bursts grows by the step until it reaches the interval."""
+PROBING_RELAYS = 16
+"""With more relays than this, each probes less often in proportion."""
+
+# Joining, in `source/join.py`.
+
+DEFAULT_WAIT = 30.0
+"""For nodes that are expected, without `--wait`. With none expected, the first may take twice this."""
+JOIN_LULL = 1.0
+"""With nobody in particular expected, the source starts this long after the latest node joined."""
+ONE_WAY_WAIT = 0.2
+"""A one-way source announces for this long before it sends, so that nodes can join."""
+MEASURING_TIME = 0.2
+"""Given to measuring relays' links before the first plan, when relays could help."""
+PLAN_CONFIRM_TIMEOUT = 0.5
+"""The longest that the source waits for nodes to confirm the first plan."""
+JOIN_CHECK_INTERVAL = 0.005
+EMPTY_JOIN_CHECK_INTERVAL = 0.05
+JOIN_CHECK_TIME_PER_NODE = 5e-5
+"""How often the source checks whether it may start: with members, with none, and more for each member."""
+
+# The source's review of its members and its plan.
+
+REVIEW_INTERVALS = (0.02, 0.25)
+REVIEW_TIME_PER_NODE = 2e-4
+"""A review looks at every member, so it is rarer with many, within these bounds."""
+NO_PROGRESS_TIMEOUT = 60.0
+"""A node that reports but gains nothing is dropped after this long, without `--timeout`."""
+MIN_SPEED_GRACE = 2.0
+"""A node may hold the transfer under `--min-speed` for this long, which outlasts a bad first estimate."""
+REPLAN_INTERVALS = (0.01, 0.2)
+"""The first estimates sharpen quickly, so the gap between plans starts short and grows."""
+PLANNING_TIME_LIMIT = 1.0
+"""During a transfer, a good plan now is worth more than the best one later."""
+SCHEDULE_NOTICE = 0.05
+"""Between publishing a schedule and its first slot, so that nodes have several chances to hear it."""
+FIXED_RATE_CHECK_INTERVAL = 1.0
+"""How often a source with `--rate` checks whether it is reaching that rate."""
+
+# Sending.
+
+SEND_RETRY_DELAY = 0.002
+"""After the socket was full, or the content had nothing ready."""
+TAIL_DELAY = 0.004
+TAIL_TIME = 0.06
+"""A stream's tail begins after the delay and is spread over the time, as more data often makes it
+needless."""
+
+# Receivers.
+
+CHECK_INTERVAL = 0.1
+"""How often a node looks for timeouts when nothing arrives."""
+LINGER_TIME = 2.0
+"""A finished node waits out this much of the source's silence, in case its last report was lost."""
+FAILURE_REPORT_TIME = 0.3
+"""Beyond one interval between reports, how long a failed node tries to tell the source."""
+SOURCE_RESTART_SILENCE = 0.7
+"""A node moves to a restarted source after this much silence, which is three missed announcements."""
+STALE_ANNOUNCEMENT_TIMEOUT = 1.0
+"""An announcement with a lower number is believed again after this long, in case the highest was damaged."""
+RELAY_LAG_LIMIT = 1.5
+"""The longest that a node waits for a relay's symbols after the source has moved past a packet. A relay
+trails by this much only when its host is held up."""
+OVERTAKING_GRACE = 0.05
+"""Allowed for symbols that an announcement may have overtaken."""
+RETUNE_TIMEOUT = 0.4
+RETUNE_SLOTS = 40
+RETUNE_TIMEOUTS_WITH_SYMBOLS = 5
+"""A single radio goes back to channel 0 after hearing nothing for this long and this many slots, or
+symbols but no announcement for five times that. It may have missed a new schedule."""
+SILENT_SENDER_TIMEOUT = 0.4
+"""The slots of a sender that is not heard for this long count as lost, not late."""
+SLOTS_RUNNING_TIME = 0.1
+"""For this long after the latest symbol, slots are taken to be running."""
+NEIGHBOUR_TIMEOUT = 3.0
+"""A neighbour is taken to be there for this long after it was last heard."""
+ADVICE_DELAY = 5.0
+"""A node that has heard no source says what to check after this long."""
+GAP_WARNING_INTERVAL = 2.0
+"""Keeps a bad link from filling the log."""
+
+# Relays.
+
+RELAY_CLOCK_DELAY = 0.1
+RELAY_CLOCK_DELAY_SLOTS = 16
+"""A relay that has not heard the source for this long, and this many slots, goes on by its own clock."""
+RELAY_CLOCK_TICK = 0.005
+"""It then sends no more often than this."""
+
+# Reordering.
+
+PROBE_BURST_TIME = 0.003
+REORDERED_PROBE_BURST_TIME = 0.05
+"""How long to wait for the rest of a burst of probes: at first, and once probes have come out of order."""
+MAX_REORDER_DELAY = 0.1
+"""A frame that is later than this is treated as lost."""
+MIN_REORDER_DELAY = 0.0005
+"""Less than this is not worth a timer."""
+REORDER_HALF_LIFE = 10.0
+"""How quickly a late frame is forgotten."""

@@ -1,0 +1,128 @@
+"""A transfer as the source's user sees it: its progress, what fell short, and its result."""
+
+from typing import Literal
+
+from mwncast_node.coding import BACKEND
+from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
+from mwncast_node.protocol.results import Event, Limit, NodeStatus, Progress, SendResult
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source.epochs import EpochSwitch
+from mwncast_node.protocol.source.members import MemberTable
+from mwncast_node.protocol.source.send_queue import SendQueue
+from mwncast_node.protocol.source.send_rate import SendRate
+from mwncast_node.protocol.wire.frames import Kind, State
+from mwncast_node.text import listing, si
+
+
+class SourceSummary:
+    """Reads the source's parts, and changes none of them."""
+
+    def __init__(
+        self,
+        options: SendOptions,
+        queue: SendQueue,
+        members: MemberTable,
+        encoder: SymbolEncoder,
+        rate: SendRate,
+        epochs: EpochSwitch,
+    ) -> None:
+        self._options = options
+        self._queue = queue
+        self._members = members
+        self._encoder = encoder
+        self._rate = rate
+        self._epochs = epochs
+
+    def start_events(self) -> list[Event]:
+        offer, decision, feedback = self._queue.offer, self._epochs.decision, self._options.feedback
+        size = f" ({si(offer.payload, 'B')})" if offer.kind is Kind.FILES else ""
+        audience = f"{len(self._members)} node(s)" if feedback else "whoever listens"
+        events = [Event("started", f"sending {offer.label}{size} to {audience}")]
+        if decision and not feedback and (chance := decision.tuning.complete) is not None:
+            message = f"chance that every node gets a complete copy: {chance:.6f}"
+            events.append(Event("forecast", message, details={"complete": chance}))
+        return events
+
+    def progress(
+        self, phase: Literal["waiting", "transferring", "finished"], limit: Limit | None
+    ) -> Progress:
+        queue, nodes, decision = self._queue, self._nodes(), self._epochs.decision
+        held = [member.report.held for member in self._members if member.pending]
+        return Progress(
+            phase,
+            queue.offer.label,
+            min(held, default=min(queue.bytes, queue.offer.size or queue.bytes)),
+            queue.offer.size if queue.offer.kind is Kind.FILES else None,
+            self._encoder.slots,
+            sum(node.lost for node in nodes.values()),
+            float(self._encoder.window.speed) if decision else 0.0,
+            self._rate.pacer.rate,
+            limit,
+            decision.bottleneck if decision else None,
+            nodes,
+        )
+
+    def shortfall(self) -> str | None:
+        """Everything that keeps the transfer from being a success."""
+        members = self._members
+        troubles = [f"{member.label} {member.error}" for member in members if member.error]
+        if members.forgotten:
+            troubles.append(f"{members.forgotten} more node(s) failed")
+        if members.overfull:
+            troubles.append(f"more than {MAX_NODES} nodes tried to join")
+        if absentees := self.absentees():
+            troubles.append(absentees)
+        return listing(troubles, separator="; ") or None
+
+    def absentees(self) -> str | None:
+        """Who should have joined and has not."""
+        members = self._members
+        if not self._options.feedback:
+            return None
+        if absent := members.absent():
+            return f"{listing(absent)} never joined"
+        if not len(members):
+            return "no node joined: check that all use the same interface, group, port and key"
+        if members.missing:
+            return f"only {len(members)} of {self._options.expect} expected nodes joined"
+        if all(member.report.state is State.RELAYING for member in members):
+            return "only relays without --out joined, so nobody has a copy"
+        return None
+
+    def result(self, error: str | None, seconds: float, limit: Limit | None) -> SendResult:
+        queue, encoder, decision = self._queue, self._encoder, self._epochs.typical
+        result = SendResult(
+            ok=error is None,
+            name=self._members.source,
+            error=error,
+            bytes=queue.offer.payload or queue.extent().sent,
+            seconds=seconds,
+            backend=BACKEND,
+            packets=queue.packets,
+            repairs=queue.repairs,
+            content_bytes=queue.bytes,
+            slots=encoder.slots,
+            throughput=queue.packets / encoder.slots if encoder.slots else 0.0,
+            packet_size=encoder.size,
+            rate=self._rate.pacer.rate,
+            reached_rate=self._rate.reached,
+            limit=limit,
+            nodes=self._nodes(),
+            plans=list(self._epochs.history),
+        )
+        if decision:
+            tuning = decision.tuning
+            result.capacity, result.relays = decision.plan.capacity, list(decision.plan.relays)
+            result.window, result.speed, result.coding = tuning.window, float(tuning.speed), tuning.coding
+            result.complete = None if self._options.feedback else tuning.complete
+        return result
+
+    def _nodes(self) -> dict[str, NodeStatus]:
+        if not self._options.feedback:
+            return {}
+        capacities = self._epochs.capacities
+        nodes = {member.label: member.status(capacities.get(member.label, 0.0)) for member in self._members}
+        return nodes | dict.fromkeys(
+            self._members.absent(), NodeStatus(False, "absent", error="never joined")
+        )

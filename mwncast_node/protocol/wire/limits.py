@@ -1,0 +1,22 @@
+"""The bounds that both ends must agree on. They keep any frame from asking much memory of a node."""
+
+MAX_NUMBER = 1 << 60
+"""Of a slot, packet or offset. A sum of several still fits 64 bits."""
+MAX_HOPS = 3
+"""Relays that may pass on one control frame."""
+MAX_LISTED = 32
+"""Ids in each of an announcement's lists."""
+MAX_LINKS = 32
+MAX_RANGES = 256
+"""Links, and missing ranges, in one report."""
+MAX_TEXT_BYTES = 160
+
+MAX_PLAN_PARTS = 1024
+PLAN_PART_SIZE = 900
+MAX_PLAN_BYTES = 6 << 20
+"""Once inflated."""
+
+MAX_SLOT_JUMP = 1 << 14
+"""How far past the latest announcement a frame's slot may be."""
+HISTORY = 16 << 20
+"""Bytes of a pipe kept for repair. The source stops reading when the slowest node is this far behind."""
