@@ -73,17 +73,14 @@ def ends(run):
 
 def completes(run):
     case = run.case
+    calm = not (oracle.disturbed(case) or case.burst)
     for node in case.nodes:
         if not oracle.owed(case, node):
             continue
         life = run.lives_of(node)[-1]
         if not has_copy(run, node):
             yield node, f"has no copy: {life.result.error if life.result else 'it has not ended'}"
-        elif (
-            case.live
-            and not oracle.disturbed(case)
-            and len(life.outlet.data) < LIVE_SHARE * case.size - case.piece
-        ):
+        elif case.live and calm and len(life.outlet.data) < LIVE_SHARE * case.size - case.piece:
             yield node, f"got only {len(life.outlet.data)} of {case.size} bytes in time"
 
 

@@ -30,6 +30,8 @@ ROUND_TRIPS = 20
 FRAME_FACTOR = 4
 TAIL_FRAMES = 100
 """Symbols that may follow the last packet of each burst of content, over a perfect link."""
+JOIN_FRAMES = 60
+"""The announcements and probes with which a source gathers its nodes, in full frames."""
 CONTROL_FRAMES = 15
 """Control traffic a second from each host, in full frames."""
 
@@ -134,4 +136,4 @@ def most_frames(case, seconds):
     senders = min(1 + len(case.relays), case.options.get("channels", 2))
     slots = FRAME_FACTOR * least_slots(case) + TAIL_FRAMES * writes(case) / capacity(case)
     rounds = 1 + len(case.crashes) + len(case.partitions) + len(case.late)
-    return senders * slots * rounds + CONTROL_FRAMES * (1 + len(case.nodes)) * seconds
+    return senders * slots * rounds + JOIN_FRAMES + CONTROL_FRAMES * (1 + len(case.nodes)) * seconds
