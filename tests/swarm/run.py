@@ -183,7 +183,7 @@ class SwarmRun:
             supply.close()
             network.turn(SOURCE)
             return
-        elif supply.room >= case.piece:
+        elif supply.free >= case.piece:
             self.first_write = network.now if self.first_write is None else self.first_write
             supply.write(data[at : at + case.piece], network.now)
             network.turn(SOURCE)
