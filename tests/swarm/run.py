@@ -5,7 +5,7 @@ from functools import partial
 
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
-from mwncast_node.protocol.storage import Kind
+from mwncast_node.protocol.wire.frames import Kind
 from tests.scenario import MemorySink, MemoryStore, Scenario, content
 from tests.swarm import oracle
 from tests.swarm.case import SOURCE
