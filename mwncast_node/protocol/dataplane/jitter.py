@@ -6,12 +6,11 @@ would therefore have it spend its slots on packets that have yet to come.
 
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Sequence
 from operator import itemgetter
 
 from msgspec.structs import replace
 
-from mwncast_node.protocol.params import MAX_REORDER_DELAY, MIN_REORDER_DELAY, NEVER, REORDER_HALF_LIFE
+from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Frame, SymbolFrame
 from mwncast_node.protocol.wire.symbols import SymbolBatch
 
@@ -19,12 +18,9 @@ MAX_HELD_FRAMES = 4096
 
 
 class JitterBuffer:
-    """Holds the source's frames for as long as any has lately been late: on most networks, not at all."""
+    """Holds the source's frames for `delay` seconds each, and lets them go in the order of their slots."""
 
     def __init__(self) -> None:
-        self._lateness = self._late_at = 0.0
-        self._tops: deque[tuple[int, float]] = deque()
-        """Each slot that was the highest yet, and when it came."""
         self._held: list[tuple[int, Frame]] = []
         self._due: deque[tuple[float, int]] = deque()
 
@@ -32,27 +28,20 @@ class JitterBuffer:
     def deadline(self) -> float:
         return self._due[0][0] if self._due else NEVER
 
-    def delay(self, now: float) -> float:
-        seconds: float = self._lateness * 0.5 ** ((now - self._late_at) / REORDER_HALF_LIFE)
-        return seconds if seconds > MIN_REORDER_DELAY else 0.0
-
-    def hold_symbols(self, symbols: SymbolBatch, now: float) -> bool:
+    def hold_symbols(self, symbols: SymbolBatch, delay: float, now: float) -> bool:
         """Keep the symbols if they must wait, and say whether they were kept."""
-        if symbols.channel:
-            return False
-        self._watch(symbols.slots, now)
-        if not (self._held or self.delay(now)):
+        if not (self._held or delay):
             return False
         for frame in symbols.frames():
             # The payload's memory is the socket's, and will be used again.
-            self._keep(frame.slot, replace(frame, payload=bytes(frame.payload)), now)
+            self._keep(frame.slot, replace(frame, payload=bytes(frame.payload)), now + delay)
         return True
 
-    def hold_announcement(self, frame: ControlFrame, now: float) -> bool:
+    def hold_announcement(self, frame: ControlFrame, delay: float, now: float) -> bool:
         """Keep an announcement while symbols from before it may be waiting, and say whether it was kept."""
         if not (self._held and isinstance(frame.body, Announce)):
             return False
-        self._keep(frame.body.slot, frame, now)
+        self._keep(frame.body.slot, frame, now + delay)
         return True
 
     def release(self, now: float) -> list[Frame]:
@@ -67,17 +56,6 @@ class JitterBuffer:
         ready, self._held = self._held[:count], self._held[count:]
         return [frame for _, frame in ready]
 
-    def _keep(self, slot: int, frame: Frame, now: float) -> None:
+    def _keep(self, slot: int, frame: Frame, until: float) -> None:
         self._held.append((slot, frame))
-        self._due.append((now + self.delay(now), slot))
-
-    def _watch(self, slots: Sequence[int], now: float) -> None:
-        tops = self._tops
-        while tops and tops[0][1] < now - MAX_REORDER_DELAY:
-            tops.popleft()
-        if tops and (lowest := min(slots)) < tops[-1][0]:
-            overtaken_at = tops[bisect_right(tops, lowest, key=itemgetter(0))][1]
-            if now - overtaken_at > self.delay(now):
-                self._lateness, self._late_at = now - overtaken_at, now
-        if not tops or max(slots) > tops[-1][0]:
-            tops.append((max(slots), now))
+        self._due.append((until, slot))

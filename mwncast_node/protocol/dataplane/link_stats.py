@@ -1,60 +1,52 @@
-"""A node's count of what it hears on each link, against what it should have heard."""
+"""A node's count of what it hears on each link, against what it should have heard.
+
+The schedule says which sender this node listens to in each slot. Relays run behind the source, each by its
+own amount, so a slot counts as tried only once a later frame of its own sender has settled, or that sender
+has been silent for a while. Probes measure the links that the schedule does not use.
+"""
 
 from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol.dataplane.reorder import ReorderDetector
 from mwncast_node.protocol.params import PROBE_BURST_TIME, REORDERED_PROBE_BURST_TIME
-from mwncast_node.protocol.wire.frames import SOURCE, NodeKey, Probe
+from mwncast_node.protocol.wire.frames import SOURCE, ControlFrame, NodeKey, Probe
 from mwncast_node.protocol.wire.limits import MAX_SLOT_JUMP
 from mwncast_node.protocol.wire.schedule import LocalSchedule
 
-MAX_LATENESS = 4096
-
 
 @dataclass
-class _Burst:
+class _ProbeBurst:
     count: int
     heard: int = 0
-    serial: int = 0
     heard_at: float = 0.0
 
 
 class LinkStats:
-    """Counts data only in the slots where the plan has this node listen to that sender."""
-
-    def __init__(self, schedule: LocalSchedule, slot: int) -> None:
-        self._schedule = schedule
+    def __init__(self, schedule: LocalSchedule, reorder: ReorderDetector, slot: int) -> None:
         self.heard: Counter[NodeKey] = Counter()
         self.tried: Counter[NodeKey] = Counter()
         self.names: dict[NodeKey, str] = {}
         self.overruns = 0
         """About how many frames this host dropped itself, by reading too slowly."""
+        self._schedule = schedule
+        self._reorder = reorder
         self._overran: dict[int, bool] = {}
         """The channels that have a gap of the host's making, and whether symbols have come since."""
-        self._bursts: dict[NodeKey, int] = {}
-        self._open: dict[tuple[NodeKey, int], _Burst] = {}
-        self._patience = PROBE_BURST_TIME
-        self._laid_out = slot
-        # Relays run behind the source, each by its own amount, so a slot counts as tried only once its
-        # sender has been heard at or after it. Where frames overtake each other, it waits for them too.
+        self._assigned_to = slot
+        """The slots up to this one are counted, or are in `_awaited`."""
         self._awaited: defaultdict[NodeKey, deque[int]] = defaultdict(deque)
         self._arrived: defaultdict[NodeKey, set[int]] = defaultdict(set)
-        self._top: Counter[NodeKey] = Counter()
-        self._lateness: defaultdict[NodeKey, int] = defaultdict(int)
-        self._spoke: set[NodeKey] = set()
-        self._mark = slot
-
-    def expect(self, slot_rate: int) -> None:
-        """Slots are about to run. If probes were jumbled they will be too, which takes a while to show."""
-        if self._patience == REORDERED_PROBE_BURST_TIME:
-            self._lateness.default_factory = partial(
-                min, MAX_LATENESS, round(REORDERED_PROBE_BURST_TIME * slot_rate)
-            )
+        """By sender: the slots that are not counted yet, and those of them that were heard."""
+        self._heard_since_sweep: set[NodeKey] = set()
+        self._swept_slot = slot
+        self._open_bursts: dict[tuple[NodeKey, int], _ProbeBurst] = {}
+        self._last_burst: dict[NodeKey, int] = {}
 
     def begin_batch(self, channel: int, overrun: bool) -> None:
-        """A batch begins. An overrun says that a gap in it, or just after, says nothing about the link."""
+        """An overrun says that a gap in this batch, or just after it, says nothing about the link."""
         if overrun:
             self.overruns += 1
             # An emulated radio may have passed the news on from another channel.
@@ -62,96 +54,63 @@ class LinkStats:
         elif self._overran.get(channel):
             del self._overran[channel]
 
-    def on_symbols(self, channel: int, slots: list[int], in_order: bool) -> None:
+    def on_symbols(self, channel: int, slots: Sequence[int], settled: int) -> None:
+        """One sender's symbols. Those of its slots up to `settled` that have not come by now are lost."""
         if overrun := channel in self._overran:
             self._overran[channel] = True
-        simple = in_order and not self._lateness[SOURCE] and not self._awaited[SOURCE]
-        if simple and self._schedule.source_only_from(self._laid_out + 1):
+        last = max(slots)
+        settled = min(settled, last)
+        source_only = not self._awaited[SOURCE] and self._schedule.source_only_from(self._assigned_to + 1)
+        if source_only and settled == last:
+            # The usual case needs no work for each slot.
             if channel == 0:
-                due = min(MAX_SLOT_JUMP, max(0, slots[-1] - self._laid_out))
-                if overrun:
-                    self.overruns += max(0, due - len(slots))
-                else:
-                    self.heard[SOURCE] += len(slots)
-                    self.tried[SOURCE] += due
-                self._top[SOURCE] = self._laid_out = max(self._laid_out, slots[-1])
-                self._spoke.add(SOURCE)
+                due = min(MAX_SLOT_JUMP, max(0, last - self._assigned_to))
+                self._count(SOURCE, len(slots), due, overrun)
+                self._assigned_to = max(self._assigned_to, last)
+                self._heard_since_sweep.add(SOURCE)
             return
-        self._lay_out(max(slots))
-        spoke = set()
+        self._assign(last)
+        senders = set()
         for slot in slots:
             assignment = self._schedule.at(slot)
             if assignment.channel == channel and (sender := assignment.sender) is not None:
-                spoke.add(sender)
-                self._note(sender, slot, counting=not overrun)
-        for sender in spoke:
-            missed = self._pass(sender, self._top[sender] - self._lateness[sender], counting=not overrun)
-            self.overruns += missed if overrun else 0
-        self._spoke |= spoke
+                senders.add(sender)
+                if (awaited := self._awaited[sender]) and slot >= awaited[0]:
+                    self._arrived[sender].add(slot)
+                else:
+                    # It was counted as lost already.
+                    self._count(sender, 1, 0, overrun)
+        for sender in senders:
+            self._count(sender, *self._settle(sender, settled), overrun)
+        self._heard_since_sweep |= senders
 
     def sweep(self, slot: int) -> None:
         """Count the slots of senders that said nothing since the last sweep. The source is now at `slot`."""
-        self._lay_out(self._mark)
-        for sender in self._awaited.keys() - self._spoke:
-            self._pass(sender, self._mark, counting=True)
-        for sender, lateness in self._lateness.items():
-            self._lateness[sender] = lateness * 7 // 8
-        self._mark, self._spoke = slot, set()
+        self._assign(self._swept_slot)
+        for sender in self._awaited.keys() - self._heard_since_sweep:
+            self._count(sender, *self._settle(sender, self._swept_slot), overrun=False)
+        self._swept_slot, self._heard_since_sweep = slot, set()
 
-    def _note(self, sender: NodeKey, slot: int, counting: bool) -> None:
-        awaited, behind = self._awaited[sender], self._top[sender] - slot
-        if behind <= 0:
-            self._top[sender] = slot
-        elif self._lateness[sender] < behind <= MAX_LATENESS:
-            self._lateness[sender] = behind
-        if awaited and slot >= awaited[0]:
-            self._arrived[sender].add(slot)
-        else:
-            self.heard[sender] += counting
-
-    def _lay_out(self, last: int) -> None:
-        for slot in range(max(self._laid_out, last - MAX_SLOT_JUMP) + 1, last + 1):
-            if (sender := self._schedule.at(slot).sender) is not None:
-                self._awaited[sender].append(slot)
-        self._laid_out = max(self._laid_out, last)
-
-    def _pass(self, sender: NodeKey, slot: int, counting: bool) -> int:
-        """Settle the sender's slots up to this one, and return how many of them were missed."""
-        awaited, arrived = self._awaited[sender], self._arrived[sender]
-        tried, waiting = 0, len(arrived)
-        while awaited and awaited[0] <= slot:
-            arrived.discard(awaited.popleft())
-            tried += 1
-        heard = waiting - len(arrived)
-        if not awaited:
-            arrived.clear()
-        if counting:
-            self.heard[sender] += heard
-            self.tried[sender] += tried
-        return tried - heard
-
-    def on_probe(self, sender: NodeKey, probe: Probe, serial: int, now: float) -> None:
-        burst = self._open.get((sender, probe.burst))
+    def on_probe(self, sender: NodeKey, frame: ControlFrame, probe: Probe, now: float) -> None:
+        self._reorder.observe((frame.sender, frame.channel, Probe), [frame.serial], now)
+        burst = self._open_bursts.get((sender, probe.burst))
         if burst is None:
             self.count_finished_bursts(now)
-            full = len(self._bursts) + len(self._open) >= MAX_NODES
-            if full or self._bursts.get(sender, -1) >= probe.burst:
+            full = len(self._last_burst) + len(self._open_bursts) >= MAX_NODES
+            if full or self._last_burst.get(sender, -1) >= probe.burst:
                 return
-            burst = self._open[sender, probe.burst] = _Burst(probe.count)
-        if serial < burst.serial:
-            self._patience = REORDERED_PROBE_BURST_TIME
-        burst.heard, burst.serial, burst.heard_at = burst.heard + 1, serial, now
+            burst = self._open_bursts[sender, probe.burst] = _ProbeBurst(probe.count)
+        burst.heard, burst.heard_at = burst.heard + 1, now
 
     def count_finished_bursts(self, now: float) -> None:
-        """Count the bursts of probes that are over."""
-        for (sender, number), burst in list(self._open.items()):
-            if burst.heard >= burst.count or now - burst.heard_at > self._patience:
-                del self._open[sender, number]
-                self._bursts[sender] = max(number, self._bursts.get(sender, -1))
-                # A burst is known of only once one frame of it is heard. Leaving that frame out removes
-                # most of the flattery.
-                self.heard[sender] += min(burst.heard, burst.count) - 1
-                self.tried[sender] += burst.count - 1
+        timeout = REORDERED_PROBE_BURST_TIME if self._reorder.seen else PROBE_BURST_TIME
+        for (sender, number), burst in list(self._open_bursts.items()):
+            if burst.heard >= burst.count or now - burst.heard_at > timeout:
+                del self._open_bursts[sender, number]
+                self._last_burst[sender] = max(number, self._last_burst.get(sender, -1))
+                # A burst that is lost whole is never seen, which biases the ratio upward, so the first frame
+                # that is heard of each burst is not counted.
+                self._count(sender, min(burst.heard, burst.count) - 1, burst.count - 1, overrun=False)
 
     def learn_name(self, sender: NodeKey, name: str) -> None:
         if len(self.names) < 2 * MAX_NODES:
@@ -168,3 +127,28 @@ class LinkStats:
             before = counts.get(name, (0, 0))
             counts[name] = before[0] + self.heard[key], before[1] + tried
         return counts
+
+    def _count(self, sender: NodeKey, heard: int, tried: int, overrun: bool) -> None:
+        if overrun:
+            self.overruns += max(0, tried - heard)
+        else:
+            self.heard[sender] += heard
+            self.tried[sender] += tried
+
+    def _assign(self, last: int) -> None:
+        for slot in range(max(self._assigned_to, last - MAX_SLOT_JUMP) + 1, last + 1):
+            if (sender := self._schedule.at(slot).sender) is not None:
+                self._awaited[sender].append(slot)
+        self._assigned_to = max(self._assigned_to, last)
+
+    def _settle(self, sender: NodeKey, slot: int) -> tuple[int, int]:
+        """Stop waiting for the sender's slots up to this one. Returns how many were heard, of how many."""
+        awaited, arrived = self._awaited[sender], self._arrived[sender]
+        tried, waiting = 0, len(arrived)
+        while awaited and awaited[0] <= slot:
+            arrived.discard(awaited.popleft())
+            tried += 1
+        heard = waiting - len(arrived)
+        if not awaited:
+            arrived.clear()
+        return heard, tried

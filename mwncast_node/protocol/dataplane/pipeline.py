@@ -1,4 +1,4 @@
-"""What a node does with the symbols of one transfer: put them in order, check, count, decode and recode."""
+"""What a node does with the symbols of one transfer: check, count, put in order, decode and recode."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ from mwncast_node.protocol.dataplane.decoder import SymbolDecoder
 from mwncast_node.protocol.dataplane.jitter import JitterBuffer
 from mwncast_node.protocol.dataplane.link_stats import LinkStats
 from mwncast_node.protocol.dataplane.recoder import Recoder
+from mwncast_node.protocol.dataplane.reorder import ReorderDetector
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.wire.datagrams import Arrival
 from mwncast_node.protocol.wire.frames import Announce, ControlFrame
@@ -29,7 +30,8 @@ class SymbolPipeline:
         drops: Counter[str],
         now: float,
     ) -> None:
-        self.links = LinkStats(schedule, announce.slot)
+        self.reorder = ReorderDetector()
+        self.links = LinkStats(schedule, self.reorder, announce.slot)
         self.batch_at = now
         """When anything of this transfer last arrived."""
         self.started_at: float | None = None
@@ -39,8 +41,6 @@ class SymbolPipeline:
         """When the symbol with the highest slot was taken in."""
         self.socket_delay = self.jitter_delay = 0.0
         """Seconds for which that symbol had waited in the socket, and in the jitter buffer."""
-        self.reordered = False
-        """The source's symbols have been seen out of order."""
         self._node = node
         self._announce = announce
         self._schedule = schedule
@@ -50,7 +50,6 @@ class SymbolPipeline:
         self._jitter = JitterBuffer()
         self._enabled = False
         self._waited = 0.0
-        self._top = 0
 
     def enable(self) -> None:
         """Until this is called, symbols are dropped."""
@@ -72,23 +71,31 @@ class SymbolPipeline:
         self.links.begin_batch(channel, arrival.overrun)
 
     def on_symbols(self, symbols: SymbolBatch, now: float) -> None:
-        held = self._sending and self._jitter.hold_symbols(symbols, now)
-        self.jitter_delay = self._jitter.delay(now) if self._sending else 0.0
-        if not held:
-            self._take_in(symbols, now)
+        if symbols.sender == self._node:
+            return
+        if not self._enabled:
+            self._drops["unwelcomed"] += len(symbols)
+            return
+        if not (symbols := self._plausible(symbols)):
+            return
+        flow = symbols.sender, symbols.channel
+        self.reorder.observe(flow, symbols.slots, now)
+        # Counted on arrival, so that an overrun is still news when the gap that it explains is seen.
+        self.links.on_symbols(symbols.channel, symbols.slots, self.reorder.settled(flow, now))
+        buffered = self._sending and symbols.channel == 0
+        self.jitter_delay = self.reorder.delay(now) if buffered else 0.0
+        if not (buffered and self._jitter.hold_symbols(symbols, self.jitter_delay, now)):
+            self._decode(symbols, now)
 
     def hold_back(self, frame: ControlFrame, now: float) -> bool:
         """Keep an announcement from overtaking the symbols in the jitter buffer. Says whether it was kept."""
-        self.jitter_delay = self._jitter.delay(now) if self._sending else 0.0
-        return self._sending and self._jitter.hold_announcement(frame, now)
+        return self._jitter.hold_announcement(frame, self.jitter_delay, now)
 
     def release(self, now: float) -> Iterator[ControlFrame]:
-        """Take in what the jitter buffer has held for long enough, pausing at each announcement."""
-        if frames := self._jitter.release(now):
-            self.begin_batch(0, Arrival(), now)
-        for each in in_batches(frames):
+        """Decode what the jitter buffer has held for long enough, pausing at each announcement."""
+        for each in in_batches(self._jitter.release(now)):
             if isinstance(each, SymbolBatch):
-                self._take_in(each, now)
+                self._decode(each, now)
             else:
                 yield each
 
@@ -96,24 +103,9 @@ class SymbolPipeline:
     def _sending(self) -> bool:
         return self._recoder is not None and self._schedule.sends
 
-    def _take_in(self, symbols: SymbolBatch, now: float) -> None:
-        if symbols.sender == self._node:
-            return
-        if not self._enabled:
-            self._drops["unwelcomed"] += len(symbols)
-            return
-        symbols = self._plausible(symbols)
-        if not symbols:
-            return
-        channel, slots = symbols.channel, list(symbols.slots)
-        in_order = True
-        if channel == 0:
-            in_order, self._top = slots[0] > self._top and slots == sorted(slots), slots[-1]
-            self.reordered |= not in_order
+    def _decode(self, symbols: SymbolBatch, now: float) -> None:
         if self.started_at is None:
-            self.started_at, self.first_slot = now, slots[0]
-            self.links.expect(self._announce.slot_rate)
-        self.links.on_symbols(channel, slots, in_order)
+            self.started_at, self.first_slot = now, symbols.slots[0]
         before = self._decoder.slot
         (self._recoder or self._decoder).add(symbols)
         if self._decoder.slot > before:

@@ -111,7 +111,8 @@ class Session:
 
     @property
     def heard_at(self) -> float:
-        """When there was last news from the source. Repeats do not count, or relays would keep each other."""
+        """When there was last news from the source. Repeats do not count, or relays would keep each other
+        waiting."""
         return max(self._news_at, self.pipeline.symbol_at)
 
     @property
@@ -163,7 +164,7 @@ class Session:
                 self._on_plan_part(body, now)
             case Probe():
                 from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
-                self.links.on_probe(SOURCE if from_source else frame.sender, body, frame.serial, now)
+                self.links.on_probe(SOURCE if from_source else frame.sender, frame, body, now)
             case Report() if forwarder := self._verified_forwarder:
                 forwarder.on_report(body, now)
 
@@ -270,7 +271,7 @@ class Session:
                 self._followed_number = announce.number
                 self._follow(announce, now)
         keys: tuple[NodeKey, ...] = (frame.sender, frame.name) if announce.hops else (SOURCE,)
-        self._expiry.on_floor(keys, announce.floor, self.schedule.sources, self.pipeline.reordered, now)
+        self._expiry.on_floor(keys, announce.floor, self.schedule.sources, self.pipeline.reorder.seen, now)
         if latest and (forwarder := self._verified_forwarder):
             forwarder.on_announcement(announce, now)
 
