@@ -86,10 +86,13 @@ def test_fixed_behaviour_keeps_the_first_plan(fixed):
 def test_a_fixed_speed_that_a_link_cannot_bear_is_given_up_on():
     scenario = Scenario(star(0.9, 0.3))
     scenario.nodes()
-    scenario.source(content(100_000), expect=2, speed=Fraction(4, 5), coding="dense", rate=1e6, timeout=5)
+    scenario.source(
+        content(2_000_000), expect=2, speed=Fraction(4, 5), window=32, coding="dense", rate=2e6, timeout=5
+    )
     result = scenario.run(limit=300)
     assert result.nodes["n1"].ok
-    assert result.nodes["n2"].ok or "n2 made no progress" in result.error
+    assert result.error == "n2 made no progress for 5 s"
+    assert scenario.result("n2").error == "the source left this node behind"
 
 
 def test_a_relay_link_that_was_not_in_use_is_found_when_it_becomes_good():

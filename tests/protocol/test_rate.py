@@ -2,6 +2,7 @@
 
 import pytest
 
+from mwncast_node.protocol.receiver.reassembly import DISK_FULL
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.wire.datagrams import Arrival
 from tests.paths import Bottleneck
@@ -139,3 +140,21 @@ def test_a_slow_disk_is_named():
     assert result.limit == Limit("a", "disk")
     assert result.seconds < 7
     assert result.repairs < 0.2 * result.packets
+
+
+def test_no_more_than_the_limit_waits_for_a_stalled_disk_and_the_rest_comes_again():
+    scenario, data, backlogs = Scenario(), content(DISK_FULL + 6_000_000), []
+
+    class StalledDisk(MemoryStore):
+        @property
+        def backlog(self):
+            backlogs.append(self.held.total if scenario.network.now < 0.6 else 0)
+            return backlogs[-1]
+
+    scenario.node(
+        "a", store=lambda offer: scenario.stores.setdefault(("a", offer.identity), StalledDisk(offer))
+    )
+    scenario.source(data, expect=1, rate=1e9)
+    assert scenario.run().repairs > 0
+    assert DISK_FULL <= max(backlogs) < DISK_FULL + 1_000_000
+    scenario.assert_exact(data)

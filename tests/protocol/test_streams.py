@@ -1,15 +1,17 @@
 """Pipes are exact; live streams are on time."""
 
+from collections import Counter
 from fractions import Fraction
 
 import pytest
+from msgspec.structs import replace
 
 from mwncast_node.planning.model import LinkChange
 from mwncast_node.protocol.receiver import reassembly
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.source import send_queue
 from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
-from mwncast_node.protocol.wire.frames import Kind, SymbolFrame, parse
+from mwncast_node.protocol.wire.frames import Kind, SymbolFrame, pack, parse
 from tests.paths import Tap, passing
 from tests.scenario import PAPER, Scenario, content, star
 
@@ -243,3 +245,19 @@ def test_a_stream_for_a_folder_is_refused():
     scenario.feed(pipe, 0.5)
     assert "--out must be -" in scenario.run().error
     assert scenario.result("n1").refused
+
+
+def test_a_pipe_that_was_damaged_on_the_way_fails_its_digest():
+    def damage(datagram):
+        (frame,) = parse([datagram], Counter())
+        if not (isinstance(frame, SymbolFrame) and frame.slot == 5):
+            return datagram
+        return pack(replace(frame, payload=frame.payload[:50] + b"wrong" + frame.payload[55:]))
+
+    scenario, pipe = Scenario(path=lambda *flight: [(0, list(map(damage, flight[3])))]), PipeQueue()
+    scenario.node("n1", stream=True)
+    scenario.source(pipe, expect=1)
+    pour(scenario, pipe, content(50_000))
+    assert "SHA-256 differs" in scenario.run().error
+    assert b"wrong" in scenario.outlets["n1"].data
+    assert not scenario.result("n1").ok
