@@ -14,7 +14,7 @@ from typing import Literal
 from mwncast_node import coding
 from mwncast_node.api.node import NodeOptions
 from mwncast_node.errors import InputError, MwncastError
-from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network, linux_features
+from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
 from mwncast_node.net.interfaces import ETHERNET_MTU, Interface, find_interface
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
@@ -26,6 +26,7 @@ from mwncast_node.protocol.wire.datagrams import (
     split_datagrams,
 )
 from mwncast_node.protocol.wire.frames import Announce, ControlFrame, SealedFrame, parse
+from mwncast_node.system import linux_features
 from mwncast_node.text import listing, si
 
 PROBE_DATAGRAMS = 8

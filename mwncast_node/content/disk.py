@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 
+from mwncast_node.system import linux_features
+
 Fingerprint = tuple[int, int, int, int]
 PathAt = tuple[int, bytes]
 """The descriptor of an open folder and a path relative to it, as `openat` takes them."""
@@ -155,7 +157,7 @@ class Flusher:
 
 def _linux(name: str, *arguments: int | bytes) -> bool:
     """Make a call that only Linux has. False if this system, or this file system, lacks it."""
-    call = None if os.environ.get("MWNCAST_PORTABLE") == "1" else _libc_call(name)
+    call = _libc_call(name) if linux_features() else None
     if call is None:
         return False
     code = call(*arguments)

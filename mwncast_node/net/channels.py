@@ -2,7 +2,6 @@
 
 import errno
 import ipaddress
-import os
 import socket
 import struct
 import sys
@@ -12,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from mwncast_node.errors import InputError
 from mwncast_node.net.interfaces import ETHERNET_MTU, Address, find_interface
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
+from mwncast_node.system import linux_features
 
 MIN_MTU = 1280
 MAX_MTU = 16_000
@@ -24,11 +24,6 @@ _IP_MULTICAST_ALL = 49
 _IPV6_MULTICAST_ALL = 29
 
 SocketAddress = tuple[str, int] | tuple[str, int, int, int]
-
-
-def linux_features() -> bool:
-    """MWNCAST_PORTABLE=1 turns off all that only Linux has."""
-    return sys.platform == "linux" and os.environ.get("MWNCAST_PORTABLE", "") in ("", "0")
 
 
 class Network:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from mwncast_node.net.channels import Network, linux_features
+from mwncast_node.net.channels import Network
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
 from mwncast_node.protocol.endpoint import Endpoint
@@ -15,6 +15,7 @@ from mwncast_node.protocol.machine import Job
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.results import Event, Progress, Result
 from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
+from mwncast_node.system import linux_features
 
 PROGRESS_INTERVAL = 0.25
 CANCEL_TIME = 1.0
