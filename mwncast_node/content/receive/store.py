@@ -71,6 +71,7 @@ class FileStore:
         journal = self._writer.journal
         resumed = sorted((*journal.staged, *journal.spooled))
         self.held = RangeSet((offer.manifest + start, offer.manifest + stop) for start, stop in resumed)
+        self.resumed: int | None = self.held.total
 
         # Each of these is written by one thread only, or is a deque, so no lock is needed.
         self._pieces: deque[Piece] = deque()
