@@ -1,5 +1,6 @@
 """`mwncast source`, `relay`, `receiver` and `keygen`."""
 
+import logging
 import os
 import sys
 from functools import partial
@@ -12,8 +13,10 @@ from mwncast_node.cli import options as o
 from mwncast_node.cli.options import flag
 from mwncast_node.cli.source_flags import SourceFlags
 from mwncast_node.defaults import GROUP, PORT
-from mwncast_node.errors import InputError
+from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.text import printable
+
+log = logging.getLogger(__name__)
 
 
 def source(
@@ -119,7 +122,13 @@ def source(
     if save_topology and result.measured and result.measured.receivers:
         from mwncast_node.planning import files
 
-        files.save_topology(result.measured, save_topology)
+        try:
+            files.save_measured(result.measured, save_topology)
+        except InputError as error:
+            if not result.ok:
+                log.warning("--save-topology: %s", error)
+            report_result(result, output)
+            raise MwncastError(f"the transfer is complete, but --save-topology failed: {error}") from None
     report_result(result, output)
 
 

@@ -1,5 +1,6 @@
 """Topology files: reading and writing. docs/topology-files.md describes the forms."""
 
+import logging
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,9 @@ from mwncast_node.planning.formats.tables import read_table
 from mwncast_node.planning.formats.toml_form import MAX_TOML_BYTES, TomlForm
 from mwncast_node.planning.formats.writing import as_edge_list, as_toml
 from mwncast_node.planning.model import Topology, with_reverses
-from mwncast_node.text import listing
+from mwncast_node.text import MAX_NODE_NAME_BYTES, listing
+
+log = logging.getLogger(__name__)
 
 _TOML_LINKS = re.compile(r"""^[ \t]*+(?:links[ \t]*+=[ \t]*+["'\[]|\[\[links\]\])""", re.MULTILINE)
 
@@ -59,3 +62,33 @@ def save_topology(topology: Topology, path: str | Path) -> None:
         Path(path).write_bytes(data)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def save_measured(table: Topology, path: str | Path) -> None:
+    """Save the links that a source measured. Its labels come from the network, so some may need renaming."""
+    names = _storable_names((table.source, *table.receivers))
+    for label, name in names.items():
+        if name != label:
+            log.warning("%s: %s is saved as %s, as no file may hold it", path, quoted(label), quoted(name))
+    renamed = Topology(
+        names[table.source],
+        tuple(names[label] for label in table.receivers),
+        {(names[sender], names[receiver]): prp for (sender, receiver), prp in table.links.items()},
+        frozenset(names[label] for label in table.no_relay),
+    )
+    save_topology(renamed, path)
+
+
+def _storable_names(labels: tuple[str, ...]) -> dict[str, str]:
+    """A distinct name for each label. A label may hold a NUL, or be too long once it is numbered."""
+    names, taken = {}, set(labels)
+    for label in labels:
+        name, number = label, 1
+        if not 0 < len(label.encode()) <= MAX_NODE_NAME_BYTES or "\0" in label:
+            stem = label.replace("\0", "\ufffd").encode()[: MAX_NODE_NAME_BYTES - 8].decode(errors="ignore")
+            while name in taken:
+                number += 1
+                name = f"{stem}#{number}"
+            taken.add(name)
+        names[label] = name
+    return names

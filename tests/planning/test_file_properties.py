@@ -7,14 +7,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.files import load_topology, parse_topology, save_topology
-from mwncast_node.planning.formats.collector import normalize_name
+from mwncast_node.planning.files import load_topology, parse_topology, save_measured, save_topology
 from mwncast_node.planning.formats.writing import as_toml
 from mwncast_node.planning.model import MAX_CHANNELS, Conditions, LinkChange, Topology
+from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source.members import MemberTable
+from mwncast_node.protocol.source.replanner import measured_table
+from mwncast_node.protocol.wire.frames import SOURCE, Report, State
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 AWKWARD = ["from", "prp", "#", "# a", "0.5", "-", "---", "=1+1", '"', "a,b", "a;b", " a", "a\rb", "e\u0301"]
 AWKWARD += ["```", "x\n```\ny", "a.b.c.d.e.f.g.h.i.j", "\\", "\x7f", "../x", "\x1b[0m", "'''", "\u2028"]
+AWKWARD += ["a", "a ", "a  ", " ", " =1+1", "a#2", "\x9b0m", "a\\u0020", "links = [", "[[links]]"]
+AWKWARD += ["\xe9", "to", "7", "007", "escaped", "\U000e0001", "a\xa0"]
 NAMES = st.sampled_from(AWKWARD) | st.text(
     st.characters(codec="utf-8", min_codepoint=1), min_size=1, max_size=6
 )
@@ -49,14 +54,59 @@ def folder(tmp_path_factory):
 def test_toml_keeps_everything_and_a_table_keeps_the_nodes_and_links(folder, topology):
     save_topology(topology, folder / "saved.toml")
     assert load_topology(folder / "saved.toml") == topology
-    if all(name == normalize_name(name) for name in (topology.source, *topology.receivers)):
-        save_topology(topology, folder / "saved.csv")
-        assert load_topology(folder / "saved.csv") == Topology(
-            topology.source, topology.receivers, topology.links
-        )
-    else:
-        with pytest.raises(InputError, match=r"save to a \.toml file"):
-            save_topology(topology, folder / "saved.csv")
+    save_topology(topology, folder / "saved.csv")
+    assert load_topology(folder / "saved.csv") == Topology(
+        topology.source, topology.receivers, topology.links
+    )
+
+
+@pytest.mark.parametrize("file", ["names.csv", "names.txt", "names.toml"])
+def test_every_name_reads_back_and_no_control_character_is_saved(folder, file):
+    links = {(a, b): 0.5 for a in AWKWARD for b in AWKWARD if a != b}
+    topology = Topology(AWKWARD[0], tuple(AWKWARD[1:]), links)
+    save_topology(topology, folder / file)
+    assert load_topology(folder / file) == topology
+    assert load_topology(folder / file, source="a ").source == "a "
+    assert (folder / file).read_bytes().decode().replace("\n", "").isprintable()
+
+
+def test_only_a_marked_row_has_escapes():
+    table = b"from,to,prp,names\ns,a\\u0020,1\ns,b\\u0020\\ud800\\U00110000,1,escaped\n"
+    assert parse_topology(table, "t.csv").receivers == ("a\\u0020", "b \\ud800\\U00110000")
+
+
+@pytest.mark.parametrize("file", ["fitted.csv", "fitted.toml"])
+def test_a_label_that_no_file_may_hold_is_saved_under_a_name_of_its_own(folder, file, caplog):
+    long = "é" * 64
+    labels = (long, f"{long}#2", f"{long}#3", "a\0", "a\ufffd")
+    links = {("s", label): (1 + at) / 10 for at, label in enumerate(labels)}
+    save_measured(Topology("s", labels, links), folder / file)
+    saved = load_topology(folder / file)
+    assert [saved.prp("s", name) for name in saved.receivers] == [0.1, 0.2, 0.3, 0.4, 0.5]
+    assert (saved.receivers[0], saved.receivers[-1]) == (long, "a\ufffd")
+    assert caplog.text.count("is saved as") == 3
+
+
+def test_a_measured_table_lists_dead_links_and_no_unmeasured_ones(folder):
+    members = MemberTable("s", SendOptions(), [])
+    counts = {
+        "far": [(SOURCE, 0, 100), ("near", 90, 100)],
+        "near": [(SOURCE, 70, 100), ("deaf", 50, 100), ("far", 0, 0)],
+        "deaf": [(SOURCE, 60, 100), ("near", 0, 100)],
+    }
+    for number in (1, 2):
+        for node, (name, links) in enumerate(counts.items(), 1):
+            report = Report(number, 0, 0, node, name, True, State.RECEIVING, True, *[0] * 9, tuple(links), ())
+            members.on_report(report, 0.0)
+    save_topology(measured_table(members), folder / "measured.csv")
+    assert sorted((folder / "measured.csv").read_text().split()[1:]) == [
+        "deaf,near,0.5",
+        "near,deaf,0.0",
+        "near,far,0.9",
+        "s,deaf,0.6",
+        "s,far,0.0",
+        "s,near,0.7",
+    ]
 
 
 def test_a_saved_name_is_no_formula(folder):

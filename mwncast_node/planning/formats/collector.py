@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.formats.encoding import as_cp1252, has_invalid_utf8, looks_like_cp1252
+from mwncast_node.planning.formats.escapes import unescape
 from mwncast_node.planning.model import MAX_LINKS, MAX_NODES
 from mwncast_node.text import MAX_NODE_NAME_BYTES, listing, printable
 
@@ -71,9 +72,16 @@ class LinkCollector:
         self._alike: list[str] = []
 
     def declare(self, name: str) -> None:
-        """Add a node under exactly this name."""
+        """Add a node under exactly this name, which a cell spelled the same way then means."""
         if has_invalid_utf8(name):
             name = self.node(name)
+        self._spellings[name] = self._add(name)
+
+    def escaped_node(self, cell: str) -> str:
+        """The node that a cell with escapes names, added if it is new."""
+        return self._add(unescape(self._spelled(cell)))
+
+    def _add(self, name: str) -> str:
         if not name or "\0" in name:
             raise FieldError(f"the name {quoted(name)} holds a NUL" if name else "a node's name is missing")
         if len(name.encode(errors="replace")) > MAX_NODE_NAME_BYTES:
@@ -81,7 +89,7 @@ class LinkCollector:
         if name not in self.nodes and len(self.nodes) == MAX_NODES:
             raise FieldError(f"there are more nodes than the limit of {MAX_NODES:,}")
         self.nodes[name] = None
-        self._spellings[name] = name
+        return name
 
     def node(self, cell: str) -> str:
         """The node that a cell names, added if it is new."""
@@ -97,6 +105,8 @@ class LinkCollector:
 
     def find(self, cell: str) -> str | None:
         """The node that a cell names, if there is one."""
+        if cell in self.nodes:
+            return cell
         name = self._spellings.get(cell) or normalize_name(
             as_cp1252(cell) if has_invalid_utf8(cell) else cell
         )

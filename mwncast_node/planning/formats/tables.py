@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from mwncast_node.errors import InputError
+from mwncast_node.planning.formats import escapes
 from mwncast_node.planning.formats.collector import (
     FieldError,
     LinkCollector,
@@ -91,6 +92,7 @@ class _Table:
         into, node, prps = self._into, self._into.node, self._prps
         needed = max(sender, receiver, value) + 1
         width = len(self._layout.header) or needed
+        marks = [at for at, cell in enumerate(self._layout.header) if word(cell) == escapes.COLUMN]
         comments: list[tuple[int, Row]] = []
         for row in rows:
             if len(row) < needed:
@@ -105,7 +107,10 @@ class _Table:
                 prp = self._prp(row[value])
             if len(row) > width:
                 self._check_overflow(row[value], row[width])
-            into.link(node(row[sender]), node(row[receiver]), prp)
+            if marks and marks[0] < len(row) and word(row[marks[0]]) == escapes.MARK:
+                into.link(into.escaped_node(row[sender]), into.escaped_node(row[receiver]), prp)
+            else:
+                into.link(node(row[sender]), node(row[receiver]), prp)
         # A name may begin with # too, which shows once it has appeared as a receiver.
         for line, row in comments:
             if into.find(row[0]):

@@ -4,16 +4,24 @@ import json
 import re
 from collections.abc import Iterator
 
-from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import normalize_name, quoted
+from mwncast_node.planning.formats import escapes
+from mwncast_node.planning.formats.collector import normalize_name
 from mwncast_node.planning.model import Conditions, Topology
 
 
 def as_edge_list(topology: Topology) -> str:
     """The source, the nodes in their order, and the links. A table has no room for the rest."""
-    cells = {name: _cell(name) for name in (topology.source, *topology.receivers)}
-    rows = (f"{cells[sender]},{cells[receiver]},{prp!r}\n" for sender, receiver, prp in _listed(topology))
-    return "from,to,prp\n" + "".join(rows)
+    names = (topology.source, *topology.receivers)
+    plain = {name: _cell(name) for name in names if name.isprintable() and name == normalize_name(name)}
+    escaped = {name: _cell(escapes.escape(name)) for name in names}
+    column, blank = ("", "") if len(plain) == len(names) else (f",{escapes.COLUMN}", ",")
+    rows = (
+        f"{plain[sender]},{plain[receiver]},{prp!r}{blank}\n"
+        if sender in plain and receiver in plain
+        else f"{escaped[sender]},{escaped[receiver]},{prp!r},{escapes.MARK}\n"
+        for sender, receiver, prp in _listed(topology)
+    )
+    return f"from,to,prp{column}\n" + "".join(rows)
 
 
 def as_toml(topology: Topology) -> str:
@@ -45,26 +53,31 @@ def as_toml(topology: Topology) -> str:
 def _listed(topology: Topology) -> Iterator[tuple[str, str, float]]:
     """The source's row to every node, then each other link, its reverse only where that differs."""
     source, links = topology.source, topology.links
-    rank = {name: at for at, name in enumerate((source, *topology.receivers))}
+    # Of two equal directions the earlier is the one that was given or measured.
+    implied: set[tuple[str, str]] = set()
     for node in topology.receivers:
         yield source, node, float(topology.prp(source, node))
     for (sender, receiver), prp in links.items():
         back = links.get((receiver, sender))
-        if sender != source and (prp != back or rank[sender] < rank[receiver]):
+        if sender == receiver or (sender, receiver) in implied:
+            continue
+        if prp == back:
+            implied.add((receiver, sender))
+        if sender != source and (receiver != source or prp != back):
             yield sender, receiver, float(prp)
         if back is None and receiver != source:
             yield receiver, sender, 0.0
 
 
 def _cell(name: str) -> str:
-    if name != normalize_name(name):
-        raise InputError(f"a table would change the name {quoted(name)}; save to a .toml file instead")
     # The space keeps a spreadsheet from running the name as a formula, and reading takes it off again.
     if name.startswith(("=", "+", "-", "@", "#")):
         name = " " + name
-    return '"' + name.replace('"', '""') + '"' if re.search(r'^ |[",\r\n]', name) else name
+    # A line that began with a bare `links = [` or `[[links]]` would pass for TOML.
+    return '"' + name.replace('"', '""') + '"' if re.search(r'^ |^links *=|^\[|[",]', name) else name
 
 
 def _string(name: str) -> str:
-    """JSON's escapes are TOML's too, except that TOML also wants DEL escaped."""
-    return json.dumps(name, ensure_ascii=False).replace("\x7f", "\\u007f")
+    """JSON's escapes are TOML's too, but leave some control characters as they are."""
+    text = json.dumps(name, ensure_ascii=False)
+    return "".join(c if c.isprintable() else escapes.escape_character(c) for c in text)

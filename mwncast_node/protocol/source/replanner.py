@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from mwncast_node.analysis.tuning import Needs, Tuning, choose
-from mwncast_node.planning.model import Plan, RelaySet, Topology, equivalent_capacities
+from mwncast_node.planning.model import Plan, RelaySet, Topology, equivalent_capacities, with_reverses
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.protocol import params
 from mwncast_node.protocol.machine import Job
@@ -39,16 +39,16 @@ class Decision:
 
 
 def measured_table(members: MemberTable) -> Topology:
-    """The links as measured, with no allowance for error."""
+    """The links as measured, with no allowance for error. One that was not takes its reverse's value."""
     labels = {members.source, *(member.label for member in members)}
     links = {
         (sender, member.label): round(link.measured, 4)
         for member in members
         for sender, link in member.links.items()
-        if sender in labels and link.measured > 0
+        if sender in labels and (link.total_tried or link.measured)
     }
     no_relay = frozenset(member.label for member in members if not member.report.can_relay)
-    return Topology(members.source, tuple(member.label for member in members), links, no_relay)
+    return Topology(members.source, tuple(member.label for member in members), with_reverses(links), no_relay)
 
 
 def decide(table: Topology, options: SendOptions, needs: Needs, current: Decision | None) -> Decision:
