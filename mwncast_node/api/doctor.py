@@ -1,6 +1,7 @@
 """What `mwncast doctor` finds out about this host, through the sockets and the codec that a node uses."""
 
 import asyncio
+import errno
 import os
 import socket
 import struct
@@ -16,6 +17,7 @@ from mwncast_node.api.node import NodeOptions
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
 from mwncast_node.net.interfaces import ETHERNET_MTU, Interface, find_interface
+from mwncast_node.net.routing import ReversePathFilter
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
 from mwncast_node.protocol.results import Event
@@ -31,6 +33,7 @@ from mwncast_node.text import listing, si
 
 PROBE_DATAGRAMS = 8
 PROBE_SECONDS = 2.0
+SMALL_PROBE_BYTES = 64
 MAX_SOURCES = 64
 
 _SIOCGIFFLAGS = 0x8913
@@ -94,6 +97,9 @@ class _MulticastProbe:
     """Datagrams sent to the group, and all that was heard there meanwhile."""
 
     pending: set[bytes]
+    small: bytes
+    """If only this one comes back, the trouble is size."""
+    small_returned: bool = False
     all_returned: asyncio.Event = field(default_factory=asyncio.Event)
     events: list[Event] = field(default_factory=list)
     sources: set[str] = field(default_factory=set)
@@ -101,7 +107,9 @@ class _MulticastProbe:
 
     def on_datagrams(self, channel: int, batches: Sequence[DatagramBatch], arrival: Arrival) -> None:
         datagrams = split_datagrams(batches)
-        self.pending.difference_update(map(bytes, datagrams))
+        heard = set(map(bytes, datagrams))
+        self.pending -= heard
+        self.small_returned |= self.small in heard
         if not self.pending:
             self.all_returned.set()
         for frame in parse(datagrams, self.drops) if len(self.sources) < MAX_SOURCES else ():
@@ -114,12 +122,14 @@ class _MulticastProbe:
 async def _run_probe(network: Network, offload: bool, listen: float) -> _MulticastProbe:
     # 0xC1 is never valid in msgpack, so a node on this host drops these at their first byte.
     size = network.mtu - network.headers
-    probe = _MulticastProbe({b"\xc1" + os.urandom(size - 1) for _ in range(PROBE_DATAGRAMS)})
+    small, *full = (b"\xc1" + os.urandom(n - 1) for n in (SMALL_PROBE_BYTES, *[size] * PROBE_DATAGRAMS))
+    probe = _MulticastProbe(set(full), small)
     kind = OffloadTransport if offload else PortableTransport
     transport = kind(network, probe.on_datagrams, probe.events.append)
     try:
         transport.listen([0])
-        transport.send(0, *join_datagrams(probe.pending))
+        transport.send(0, *join_datagrams([small]))
+        transport.send(0, *join_datagrams(full))
         with suppress(TimeoutError):
             await asyncio.wait_for(probe.all_returned.wait(), PROBE_SECONDS)
         await asyncio.sleep(listen)
@@ -130,6 +140,7 @@ async def _run_probe(network: Network, offload: bool, listen: float) -> _Multica
 
 def _sockets(network: Network, listen: float | None) -> Iterator[Finding]:
     offload = linux_features() and has_offload(network.family)
+    reverse_path = ReversePathFilter(network.interface)
     try:
         probe = asyncio.run(_run_probe(network, offload, listen or 0))
     except InputError as error:
@@ -137,7 +148,7 @@ def _sockets(network: Network, listen: float | None) -> Iterator[Finding]:
         return
     yield _multicast(network, probe)
     if listen:
-        yield _sources(probe, listen)
+        yield _sources(probe, listen, reverse_path.evidence() if network.group.version == 4 else None)
     yield _buffer(network)
     yield _offload(network, offload, probe)
 
@@ -149,17 +160,43 @@ def _multicast(network: Network, probe: _MulticastProbe) -> Finding:
         "came back within this host"
     )
     if not probe.pending:
-        return Finding("multicast", "ok", message)
-    errors = "".join(f"; {event.message}" for event in probe.events if event.kind == "socket")
-    advice = f"let UDP port {network.port} through this host's firewall, both in and out"
-    return Finding("multicast", "failed", message + errors, advice)
+        advice = (
+            "to test the path, start a source with --expect on one host, and run `mwncast doctor --listen 2` "
+            "on another, each with its --interface and with the same --group and --port"
+        )
+        return Finding("multicast", "ok", f"{message}; the path to other hosts was not tested", advice)
+    errors = [event.message for event in probe.events if event.kind == "socket"]
+    if probe.small_returned and not back:
+        message += ", though a small one did"
+    return Finding("multicast", "failed", "; ".join((message, *errors)), _remedy(network, probe, errors))
 
 
-def _sources(probe: _MulticastProbe, seconds: float) -> Finding:
+def _remedy(network: Network, probe: _MulticastProbe, errors: list[str]) -> str:
+    """What the evidence points to when datagrams did not come back."""
+    name, some_returned = network.interface.name, len(probe.pending) < PROBE_DATAGRAMS
+    too_long = any(os.strerror(errno.EMSGSIZE) in error for error in errors)
+    if too_long or (probe.small_returned and not some_returned):
+        return (
+            f"packets of {network.mtu} bytes are too large here: check the MTU of {name} and of its routes, "
+            "or give the source a smaller --mtu"
+        )
+    # A firewall drops a packet in silence, or fails its send with EPERM.
+    if any(os.strerror(errno.EPERM) not in error for error in errors):
+        return f"check that {name} is up, and has an address and a route for the group"
+    if some_returned:
+        return "look for a rate limit on this host, or a socket buffer that is too small"
+    return f"let UDP port {network.port} through this host's firewall, both in and out"
+
+
+def _sources(probe: _MulticastProbe, seconds: float, rp_filter: tuple[str, str] | None) -> Finding:
     if probe.sources:
-        return Finding("sources", "ok", f"heard {listing(sorted(probe.sources))}")
+        heard = listing(sorted(probe.sources))
+        return Finding("sources", "ok", f"heard {heard}; the way back, for reports, was not tested")
     if probe.drops["other_version"]:
         return Finding("sources", "failed", "heard only a newer version", "upgrade mwncast on this host")
+    if rp_filter:
+        problem, advice = rp_filter
+        return Finding("sources", "failed", f"none was heard in {seconds:g} s; {problem}", advice)
     advice = (
         "start a source with the same --group and --port, and an --interface on this network. If one is "
         "running: raise its --ttl to cross routers; let IGMP through firewalls; give a switch that snoops "
@@ -195,6 +232,11 @@ def _offload(network: Network, offload: bool, probe: _MulticastProbe) -> Finding
     if refusals := [event.message for event in probe.events if event.kind == "offload"]:
         advice = f"turn on transmit checksums, if it has them: ethtool -K {network.interface.name} tx on"
         return Finding("offload", "warning", refusals[0], advice)
+    if len(probe.pending) == PROBE_DATAGRAMS:
+        advice = "mend the multicast check, and run the doctor again"
+        return Finding(
+            "offload", "warning", "the kernel offers it, but no datagram came back to test it", advice
+        )
     return Finding("offload", "ok", "UDP segmentation and receive offload are in use")
 
 

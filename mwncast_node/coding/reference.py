@@ -1,10 +1,41 @@
 """GF(2^8) as galois defines it: the source of the portable codec's tables, and the judge of every kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
-import galois
 import numpy as np
 import numpy.typing as npt
+
+
+@contextmanager
+def _cache_optional() -> Iterator[None]:
+    """Let numba compile without its cache where it can write none, as on a read-only system.
+
+    galois asks for the cache as it is imported. numba then fails, and has no setting to do without.
+    """
+    numba: Any = import_module("numba")
+    jit = numba.jit
+
+    def tolerant_jit(*arguments: Any, **options: Any) -> Any:
+        def compile_function(function: Callable[..., Any]) -> Any:
+            try:
+                return jit(*arguments, **options)(function)
+            except (RuntimeError, OSError):
+                return jit(*arguments, **options | {"cache": False})(function)
+
+        return compile_function if options.get("cache") else jit(*arguments, **options)
+
+    numba.jit = tolerant_jit
+    try:
+        yield
+    finally:
+        numba.jit = jit
+
+
+with _cache_optional():
+    import galois
 
 POLYNOMIAL = 0x11D
 

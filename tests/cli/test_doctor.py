@@ -1,7 +1,9 @@
 """The doctor on loopback, and on interfaces broken on purpose inside a network namespace."""
 
 import ctypes
+import errno
 import json
+import os
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +14,7 @@ import pytest
 from mwncast_node import NodeOptions, coding
 from mwncast_node.api import doctor
 from mwncast_node.coding import check
-from tests.daemons import until
+from tests.daemons import MWNCAST, until
 
 CLONE_NEWNET = 0x40000000
 
@@ -71,12 +73,13 @@ def isolated(no_codec_check, monkeypatch):
     if not shutil.which("ip"):
         pytest.skip("needs the ip program")
 
-    def examine(*lines):
+    def examine(*lines, listen=None):
         for line in lines:
             if not shutil.which(line.split()[0]):
                 pytest.skip(f"needs {line.split()[0]}")
             subprocess.run(line.split(), check=True, capture_output=True)
-        findings = {finding.check: finding for finding in doctor.examine(NodeOptions(interface="near"))}
+        node = NodeOptions(interface="near")
+        findings = {finding.check: finding for finding in doctor.examine(node, listen and listen())}
         [link] = json.loads(subprocess.check_output(["ip", "-j", "-s", "link", "show", "near"]))
         return findings, link["stats64"]["tx"]["bytes"]
 
@@ -84,7 +87,7 @@ def isolated(no_codec_check, monkeypatch):
     with ThreadPoolExecutor(1) as thread:
         if thread.submit(ctypes.CDLL(None).unshare, CLONE_NEWNET).result():
             pytest.skip("making a network namespace needs root")
-        yield lambda *lines: thread.submit(examine, *pair, *lines).result()
+        yield lambda *lines, **more: thread.submit(examine, *pair, *lines, **more).result()
 
 
 UP = ("ip link set near up", "ip link set far up")
@@ -94,6 +97,50 @@ def test_the_trial_never_leaves_the_host(isolated):
     findings, sent = isolated(*UP)
     assert findings["multicast"].status == "ok"
     assert sent < 1400
+    assert "other hosts was not tested" in findings["multicast"].message
+    assert "doctor --listen" in findings["multicast"].advice
+
+
+@pytest.mark.parametrize("setting", [1, 0])
+def test_rp_filter_is_named_when_it_hides_a_source(isolated, daemons, setting):
+    def start_a_source_in_another_subnet():
+        for name in ("all", "near"):
+            Path(f"/proc/sys/net/ipv4/conf/{name}/rp_filter").write_text(str(setting))
+        script = (
+            "echo apart >&2; until ip address add 10.8.0.1/24 dev far; do sleep 0.05; done; "
+            'ip link set far up; exec "$@"'
+        )
+        apart = ("unshare", "--net", "sh", "-c", script, "sh", *MWNCAST)
+        source = daemons.start("source", __file__, "--interface", "far", "--expect", 1, program=apart)
+        pid = source.wait_for("apart").process.pid
+        subprocess.run(["ip", "link", "set", "far", "netns", str(pid)], check=True)
+        source.wait_for(" is on ")
+        return 2
+
+    finding = isolated(*UP, listen=start_a_source_in_another_subnet)[0]["sources"]
+    assert finding.status == ("failed" if setting else "ok")
+    assert ("rp_filter is on" in finding.message and "near.rp_filter=0" in finding.advice) == bool(setting)
+
+
+def test_a_limit_on_size_is_not_blamed_on_the_firewall(isolated):
+    findings, _ = isolated(*UP, "iptables -A OUTPUT -p udp -m length --length 1400:65535 -j DROP")
+    finding = findings["multicast"]
+    assert finding.status == "failed" and "--mtu" in finding.advice and "firewall" not in finding.advice
+
+
+@pytest.mark.parametrize("number", [errno.EMSGSIZE, errno.ENETUNREACH])
+def test_a_failed_send_is_not_blamed_on_the_firewall(daemons, no_codec_check, monkeypatch, number):
+    def fail(transport, channel, batch):
+        transport._on_error(OSError(number, os.strerror(number)))
+
+    monkeypatch.setattr(doctor, "PROBE_SECONDS", 0.05)
+    for transport in (doctor.OffloadTransport, doctor.PortableTransport):
+        monkeypatch.setattr(transport, "send", fail)
+    node = NodeOptions(group=daemons.group, port=daemons.port)
+    findings = {finding.check: finding for finding in doctor.examine(node)}
+    assert findings["multicast"].status == "failed" and "firewall" not in findings["multicast"].advice
+    assert ("--mtu" in findings["multicast"].advice) == (number == errno.EMSGSIZE)
+    assert findings["offload"].status != "ok"
 
 
 @pytest.mark.parametrize(

@@ -39,3 +39,13 @@ def test_a_missing_core_falls_back_with_one_warning():
     chosen, warnings = load("sys.modules['mwncast_node.coding._native'] = None")
     assert chosen[0] == "portable"
     assert warnings.count("C core is missing") == 1
+
+
+def test_the_portable_codec_loads_where_nothing_can_be_written():
+    # numba tries each folder for its cache by making a temporary file there.
+    read_only = (
+        "import tempfile\n"
+        "def refuse(*arguments, **options): raise OSError(30, 'Read-only file system')\n"
+        "tempfile.TemporaryFile = tempfile.mkdtemp = refuse"
+    )
+    assert load(read_only, MWNCAST_BACKEND="portable") == (["portable", "numpy", "True"], "")
