@@ -1,6 +1,6 @@
 """A node's progress as Prometheus metrics."""
 
-from collections import Counter
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,6 +11,21 @@ from prometheus_client.registry import Collector
 from mwncast_node.errors import InputError
 from mwncast_node.protocol.results import Event, Progress
 from mwncast_node.protocol.settings import check_range
+from mwncast_node.text import printable
+
+WATCHED_EVENTS = {
+    "info": "joined restarted returned started received confirmed",
+    "warning": "failed superseded silent dismissed unreachable too_many_nodes gap overrun silence keyed "
+    "unkeyed wrong_key other_version skipped tuning socket offload",
+}
+"""Counted from zero, by level. Prometheus sees no increase in a series that first appears at 1."""
+
+
+def _label(name: str) -> str:
+    """A node's name with control characters spelled out. No two names get the same label."""
+    if name.isprintable() and not re.search(r"\\[\\xuUnrt]", name):
+        return name
+    return printable(name.replace("\\", "\\\\"))
 
 
 class Metrics(Collector):
@@ -22,7 +37,7 @@ class Metrics(Collector):
     def __init__(self) -> None:
         self._progress = Progress("waiting")
         self._slots = self._lost = 0
-        self._events: Counter[tuple[str, str]] = Counter()
+        self._events = {(kind, level): 0 for level, kinds in WATCHED_EVENTS.items() for kind in kinds.split()}
 
     def progress(self, progress: Progress) -> None:
         # A node counts from 0 in each transfer, and a Prometheus counter only rises.
@@ -31,7 +46,8 @@ class Metrics(Collector):
         self._progress = progress
 
     def event(self, event: Event) -> None:
-        self._events = self._events + Counter([(event.kind, event.level)])
+        labels = event.kind, event.level
+        self._events = self._events | {labels: self._events.get(labels, 0) + 1}
 
     def collect(self) -> Iterator[Metric]:
         now = self._progress
@@ -54,7 +70,7 @@ class Metrics(Collector):
             phase.add_metric([name], now.phase == name)
         limit = GaugeMetricFamily("mwncast_limit", "1 for what limits the rate", labels=["node", "cause"])
         if now.limit:
-            limit.add_metric([now.limit.node, now.limit.cause], 1)
+            limit.add_metric([_label(now.limit.node), now.limit.cause], 1)
         dropped = CounterMetricFamily("mwncast_dropped_datagrams", "Datagrams dropped", labels=["reason"])
         for reason, count in now.dropped.items():
             dropped.add_metric([reason], count)
@@ -63,11 +79,11 @@ class Metrics(Collector):
             "mwncast_node_held_bytes", "Bytes held by each node", labels=["node", "state"]
         )
         for sender, link in now.links.items():
-            prp.add_metric([sender, ""], link.prp)
+            prp.add_metric([_label(sender), ""], link.prp)
         for name, node in now.nodes.items():
-            held.add_metric([name, node.state], node.held)
+            held.add_metric([_label(name), node.state], node.held)
             for sender, link in node.links.items():
-                prp.add_metric([sender, name], link.prp)
+                prp.add_metric([_label(sender), _label(name)], link.prp)
         events = CounterMetricFamily("mwncast_events", "Lines in the log", labels=["event", "level"])
         for labels, count in self._events.items():
             events.add_metric(labels, count)

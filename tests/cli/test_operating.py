@@ -21,6 +21,7 @@ from mwncast_node.cli.main import command
 from tests.daemons import free_port, until
 
 ODD_NAME = 'r"1\\\n\x1b[31m[bold]'
+ODD_LABEL = r'r"1\\\n\x1b[31m[bold]'
 
 
 @pytest.fixture
@@ -52,12 +53,12 @@ def test_a_watched_transfer_stops_on_sigterm_and_resumes(daemons, file):
 
     source = daemons.source(file, "--expect", 1, "--rate", "500k", "--log-json", "--metrics-port", ports[1])
     source.wait_for('"event": "progress"')
-    until(lambda: scrape(ports[1]).get(("mwncast_node_held_bytes", ODD_NAME, "receiving"), 0) > 0)
+    until(lambda: scrape(ports[1]).get(("mwncast_node_held_bytes", ODD_LABEL, "receiving"), 0) > 0)
     until(lambda: scrape(ports[0])["mwncast_held_bytes",] > 0)
     at_receiver, at_source = map(scrape, ports)
     assert at_source["mwncast_rate_bits_per_second",] == 500e3
     assert at_source["mwncast_sent_bytes_total",] > at_source["mwncast_held_bytes",]
-    assert at_source["mwncast_link_prp", ODD_NAME, "s"] > 0.5 < at_receiver["mwncast_link_prp", "", "s"]
+    assert at_source["mwncast_link_prp", ODD_LABEL, "s"] > 0.5 < at_receiver["mwncast_link_prp", "", "s"]
     assert at_receiver["mwncast_content_bytes",] >= 3_000_000
     assert at_receiver["process_open_fds",] > 3
 
