@@ -90,5 +90,6 @@ else:
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-    def __dir__() -> list[str]:
+    # Quoted, so that an old Python gets as far as being told that it is too old.
+    def __dir__() -> "list[str]":
         return [*__all__, "__version__"]

@@ -1,9 +1,15 @@
 """The program's entry. It loads nothing ahead, so that even a Ctrl-C during launch ends it quietly."""
 
 import gc
+import sys
+
+OLDEST_PYTHON = (3, 11)
 
 
 def main() -> None:
+    if sys.version_info < OLDEST_PYTHON:
+        needed, found = (".".join(map(str, version[:2])) for version in (OLDEST_PYTHON, sys.version_info))
+        raise SystemExit(f"mwncast: it needs Python {needed} or later, and this is {found}")
     # Imports and batches of frames make many objects and few cycles, so the default of 700 only costs time.
     gc.set_threshold(10_000)
     try:
@@ -12,6 +18,10 @@ def main() -> None:
         command.main()
     except KeyboardInterrupt:
         raise SystemExit(130) from None
+    except ImportError as error:
+        from mwncast_node.system import explain_import_error
+
+        raise SystemExit(f"mwncast: {explain_import_error(error)}") from None
 
 
 if __name__ == "__main__":

@@ -75,7 +75,8 @@ def driver_for(
     endpoint = Endpoint(machine)
     if node.emulate:
         endpoint = EmulatedEndpoint(endpoint, node.emulate, node.seed)
-    machine.events.append(Event("listening", f"{machine.name} is on {network}"))
+    message = f"{machine.name} is on {network}, with {'a' if node.key else 'no'} key"
+    machine.events.append(Event("listening", message, details={"keyed": bool(node.key)}))
     return Driver(endpoint, network, on_event or (lambda event: None), on_progress)
 
 

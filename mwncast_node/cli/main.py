@@ -16,6 +16,7 @@ from mwncast_node.cli import analyze, doctor, nodes, plan, simulate, testbed
 from mwncast_node.cli.log import ErrorLog, write
 from mwncast_node.cli.options import variable
 from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.system import explain_import_error, is_posix
 
 # Older versions of typer use click and newer ones a private copy, so this is the one way to name the class.
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ On each host that receives:   mwncast receiver --interface eth0 --out in/
 Then, on the one that sends:  mwncast source big.iso --interface eth0"""
 _VARIABLES = "Every option but --json is also read from the environment: --key-file from MWNCAST_KEY_FILE."
 _PATH_FLAGS = ("--key-file", "--topology", "--emulate", "--out")
+_NEED_POSIX = ("demo", "source", "receiver", "relay", "doctor", "testbed")
 _ORDER = "demo source receiver relay keygen doctor plan topology analyze simulate reproduce testbed"
 
 app = typer.Typer(
@@ -92,6 +94,7 @@ def run(arguments: Sequence[str]) -> int:
     with error_log.collecting():
         try:
             _refuse_empty(arguments)
+            _check_system(arguments)
             code = command().main(list(arguments), "mwncast", standalone_mode=False, obj=error_log)
             if sys.stdout:
                 sys.stdout.flush()
@@ -121,6 +124,15 @@ def _refuse_empty(arguments: Sequence[str]) -> None:
             raise InputError(f"the argument after {before} is empty")
 
 
+def _check_system(arguments: Sequence[str]) -> None:
+    runs_nodes = arguments and arguments[0] in _NEED_POSIX and {"--help", "-h"}.isdisjoint(arguments)
+    if runs_nodes and not is_posix():
+        raise MwncastError(
+            f"{arguments[0]} needs POSIX file locks and signals, which this system lacks",
+            advice="run it on Linux, or on Windows under WSL",
+        )
+
+
 def _explain(error: Exception) -> tuple[int, str]:
     """The exit code and the line. Any other error is a bug, and keeps its traceback."""
     if isinstance(error, MwncastError):
@@ -132,6 +144,8 @@ def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, OSError):
         cause = error.strerror or str(error)
         return (1, cause) if error.filename is None else (2, f"{error.filename}: {cause}")
+    if isinstance(error, ImportError):
+        return 1, explain_import_error(error)
     if isinstance(error, MemoryError):
         return 1, "out of memory"
     raise error

@@ -1,5 +1,7 @@
 """Options that several commands share, and the parsers for their values."""
 
+import logging
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +13,24 @@ from mwncast_node.units import parse_speed
 
 __all__ = ["parse_speed"]
 
+log = logging.getLogger(__name__)
+
+_IF_EMPTY = {
+    "--key-file": "there is no key, and nothing is encrypted or authenticated",
+    "--interface": "loopback is used, which reaches this host only",
+    "--group": "the default group is used",
+    "--port": "the default port is used",
+    "--ttl": "the default TTL is used",
+    "--out": "this node keeps no copy",
+    "--expect": "the source does not know how many nodes to wait for",
+    "--topology": "the source does not know which nodes to wait for",
+    "--rate": "the rate is not capped by it",
+    "--timeout": "the default time limit, if any, applies",
+    "--no-feedback": "the source expects reports",
+    "--metrics-port": "no metrics are served",
+}
+"""An empty variable counts as unset. For these flags that changes safety, or where traffic goes."""
+
 
 def variable(name: str) -> str:
     return "MWNCAST_" + name.removeprefix("--").replace("-", "_").upper()
@@ -18,7 +38,18 @@ def variable(name: str) -> str:
 
 def flag(name: str, meaning: str, metavar: str | None = None, **more: Any) -> Any:
     """An option that can also be set by the environment variable MWNCAST_<FLAG>."""
+    if name in _IF_EMPTY:
+        more["callback"] = _warn_if_empty
     return typer.Option(name, help=meaning, metavar=metavar, envvar=variable(name), show_envvar=False, **more)
+
+
+def _warn_if_empty(context: typer.Context, parameter: typer.CallbackParam, value: Any) -> Any:
+    """An empty variable is usually one whose own source, such as a secret, was missing."""
+    name, origin = parameter.opts[0], context.get_parameter_source(parameter.name or "")
+    typed = origin is not None and origin.name == "COMMANDLINE"
+    if os.environ.get(variable(name)) == "" and not typed and not context.resilient_parsing:
+        log.warning("%s is empty, so %s", variable(name), _IF_EMPTY[name])
+    return value
 
 
 def _set_json_errors(context: typer.Context, asked: bool) -> bool:
