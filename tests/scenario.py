@@ -50,7 +50,7 @@ class MemoryReader:
 class MemoryStore:
     """Believes whatever it is given, so that a wrong byte from the protocol shows."""
 
-    backlog = 0
+    backlog = resumed = 0
 
     def __init__(self, offer):
         self.held = RangeSet()
@@ -117,20 +117,22 @@ class Scenario:
         )
         return machine
 
-    def node(self, name, relay=False, stream=False, label=None, key=..., store=None, **options):
+    def node(self, name, relay=False, stream=False, label=None, key=..., store=None, host=None, **options):
         """A node started again under the same label finds its store as it was left."""
         label, key = label or name, self.key if key is ... else key
 
         def open_store(offer):
             if (label, offer.identity) not in self.stores:
                 self.stores[label, offer.identity] = MemoryStore(offer)
-            return self.stores[label, offer.identity]
+            found = self.stores[label, offer.identity]
+            found.resumed = found.held.total
+            return found
 
         if stream:
             options["sink"] = self.outlets[label] = MemorySink(self.network)
         elif store is not False:
             options["store"] = store or open_store
-        now = self.network.now
+        now, options["host"] = self.network.now, Random(label).getrandbits(60) if host is None else host
         return self.start(
             label,
             Receiver(name, relay=relay, ids=self.random, now=now, protection=self.protection(key), **options),

@@ -55,6 +55,10 @@ class Machine(ABC):
         """The channel that a single radio would listen to in this slot, or None if it is sending."""
 
     @abstractmethod
+    def set_max_datagram(self, size: int) -> None:
+        """The largest UDP payload that this node can now send and receive."""
+
+    @abstractmethod
     def stop(self, reason: str, now: float) -> None:
         """Give up. The node may need a few more turns to say so before `result` is set."""
 

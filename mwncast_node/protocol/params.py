@@ -72,6 +72,8 @@ NEWCOMER_PROBE_TIME = 0.2
 """An idle source probes at that interval for this long after a node joins, to learn its link."""
 SOURCE_PROBE_INTERVAL = 0.5
 """While relays are in use. A node that always listens to relays cannot otherwise measure the source."""
+SEARCH_PROBE_INTERVAL = 0.1
+"""While no known link reaches some node."""
 EAGER_PROBE_INTERVALS = (0.03, 0.3)
 EAGER_PROBE_BURSTS = 6
 """Before the start, a relay sends this many bursts at the first interval, and the rest at the second."""
@@ -88,7 +90,7 @@ DEFAULT_WAIT = 30.0
 JOIN_LULL = 1.0
 """With nobody in particular expected, the source starts this long after the latest node joined."""
 ONE_WAY_WAIT = 0.2
-"""A one-way source announces for this long before it sends, so that nodes can join."""
+"""A one-way source announces for at least this long before it sends, so that nodes can join."""
 MEASURING_TIME = 0.2
 """Given to measuring relays' links before the first plan, when relays could help."""
 PLAN_CONFIRM_TIMEOUT = 0.5
@@ -124,15 +126,27 @@ TAIL_DELAY = 0.004
 TAIL_TIME = 0.06
 """A stream's tail begins after the delay and is spread over the time, as more data often makes it
 needless."""
+DISK_STALL_TIME = 0.25
+DISK_WARNING_DELAY = 5.0
+"""Content that has given nothing for the first is what limits the source. After the second, it warns."""
+DROP_WARNING_INTERVAL = 10.0
+"""Between warnings that a live stream's input is being dropped."""
 
 # Receivers.
 
 CHECK_INTERVAL = 0.1
 """How often a node looks for timeouts when nothing arrives."""
-LINGER_TIME = 2.0
-"""A finished node waits out this much of the source's silence, in case its last report was lost."""
-FAILURE_REPORT_TIME = 0.3
-"""Beyond one interval between reports, how long a failed node tries to tell the source."""
+ABANDON_SILENCE = 2.0
+"""Once its end was announced or another transfer has begun, a silent transfer is given up after this."""
+STOP_REPORT_TIME = 0.3
+"""Beyond one interval between reports, how long a node that is being stopped tries to tell the source."""
+UNANSWERED_TIME = 3.0
+"""Beyond one interval between reports, how long a node goes unanswered before it says so."""
+NARROW_PATH_ANNOUNCEMENTS = 8
+NARROW_PATH_SLOTS = 12
+NARROW_PATH_TIME = 0.25
+"""A node that hears this many announcements of new slots, over this many slots and this time, and not one
+symbol, takes the symbols to be too large for the path."""
 SOURCE_RESTART_SILENCE = 0.7
 """A node moves to a restarted source after this much silence, which is three missed announcements."""
 STALE_ANNOUNCEMENT_TIMEOUT = 1.0
@@ -141,7 +155,8 @@ RELAY_LAG_LIMIT = 1.5
 """The longest that a node waits for a relay's symbols after the source has moved past a packet. A relay
 trails by this much only when its host is held up."""
 OVERTAKING_GRACE = 0.05
-"""Allowed for symbols that an announcement may have overtaken."""
+"""Allowed for symbols that an announcement may have overtaken. With no repair to wait for, a one-way
+transfer allows MAX_REORDER_DELAY."""
 RETUNE_TIMEOUT = 0.4
 RETUNE_SLOTS = 40
 RETUNE_TIMEOUTS_WITH_SYMBOLS = 5

@@ -7,6 +7,14 @@ from mwncast_node.planning.model import Topology
 
 Cause = Literal["link", "cpu", "disk", "rate", "input", "reader", "ramp"]
 
+OUTCOMES = ("delivered", "failed", "superseded")
+"""How a transfer can end. It is superseded when a restarted source takes it over, or it never started."""
+DROP_REASONS = (
+    "malformed", "other_version", "foreign", "implausible", "wrong_size", "keyed", "unkeyed", "wrong_key",
+    "replayed", "unwelcomed", "too_many_nodes", "expired", "empty", "input_overflow",
+)  # fmt: skip
+"""The last three are a live stream's own datagrams, dropped at the source."""
+
 
 @dataclass(frozen=True)
 class Event:
@@ -79,6 +87,8 @@ class Progress:
     links: dict[str, LinkCount] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     sent_bytes: int = 0
+    transfers: dict[str, int] = field(default_factory=lambda: dict.fromkeys(OUTCOMES, 0))
+    """How many have ended in each way since the process started."""
 
 
 @dataclass(kw_only=True)

@@ -24,6 +24,8 @@ class ContentStore(Protocol):
 
     held: RangeSet
     """The bytes that need not be sent to this node. Shrinks when a digest shows some to be wrong."""
+    resumed: int | None
+    """Bytes that an earlier run had stored. None until that is known, and `held` says nothing till then."""
 
     @property
     def backlog(self) -> int:
@@ -36,7 +38,7 @@ class ContentStore(Protocol):
         """Whether everything is verified and in place. Raises MwncastError if it never will be."""
 
     def close(self) -> None:
-        """Stop, keeping what a later run can resume from. May wait for the disk."""
+        """Stop, keeping what a later run can resume from."""
 
 
 class StreamSink(Protocol):

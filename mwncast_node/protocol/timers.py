@@ -29,15 +29,20 @@ class Timer(IntEnum):
     """The source is silent, so send in the relay's slots by its own clock."""
     JITTER = auto()
     """Release the frames that the jitter buffer holds."""
+    END_REPEAT = auto()
+    """Pass the announcement of the end on once more."""
 
     # Hold-offs. These wake nobody: they only say when something may be done again.
     SEND_RETRY = auto()
     PROBE = auto()
     LINK_SWEEP = auto()
     GAP_WARNING = auto()
+    DROP_WARNING = auto()
 
 
-HOLD_OFFS = frozenset({Timer.SEND_RETRY, Timer.PROBE, Timer.LINK_SWEEP, Timer.GAP_WARNING})
+HOLD_OFFS = frozenset(
+    {Timer.SEND_RETRY, Timer.PROBE, Timer.LINK_SWEEP, Timer.GAP_WARNING, Timer.DROP_WARNING}
+)
 
 
 class TimerTable:

@@ -204,7 +204,7 @@ class IndependentReceiver:
             epoch=max(self.timetables, default=0), slot=self.slot, clock_us=round(now * 1e6), waited_us=0,
             overruns=0, backlog=0, settled=self.announcement.floor, lost=0, reason="",
             held=self.size() - sum(stop - start for start, stop in ranges),
-            links=[[0, self.symbols, self.slot]], missing=missing,
+            links=[[0, self.symbols, self.slot]], missing=missing, host=0, max_datagram=0,
         )  # fmt: skip
         frame = listed(
             "Control", tag=17, transfer=self.transfer, sender=self.node, channel=16, slot=0,

@@ -203,7 +203,7 @@ def test_changed_content_is_never_mixed_with_what_was_held():
     scenario.network.run(30, lambda: source.result)
     assert source.result.ok
     assert scenario.copy("n1", new) == new
-    assert node.outcomes[-1].resumed == 0
+    assert node.latest.resumed == 0
 
 
 def test_a_node_that_is_cut_off_for_a_while_catches_up():

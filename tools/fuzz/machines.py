@@ -38,7 +38,7 @@ CONTENTS = ("file", "file", "one-way", "pipe", "live", "datagrams")
 class CountingStore:
     """A store that only counts, since an offer may be of any size."""
 
-    backlog = 0
+    backlog = resumed = 0
 
     def __init__(self, offer: Offer) -> None:
         self.held, self._size = RangeSet(), offer.size

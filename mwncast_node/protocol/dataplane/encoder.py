@@ -80,6 +80,11 @@ class SymbolEncoder:
     def _draining(self) -> bool:
         return self.size != self._next_size or self.window.head - self._opened >= self._flush_interval
 
+    @property
+    def _tail_at_once(self) -> bool:
+        """Otherwise more packets may be about to come, from a stream or from a disk that is a little late."""
+        return self._draining or (self._packets.ended and not self._packets.ready)
+
     def retune(self, tuning: Tuning, size: int) -> None:
         """A new packet size takes effect once the window has drained."""
         self._tuning, self._next_size = tuning, size
@@ -121,7 +126,7 @@ class SymbolEncoder:
             return 0.0
         if self.idle:
             return NEVER
-        if self._packets.ended or self._draining:
+        if self._tail_at_once:
             return 0.0
         return self._paused_at + TAIL_DELAY + TAIL_TIME * self._tail_sent / self._tail
 
@@ -142,7 +147,7 @@ class SymbolEncoder:
 
     def _tail_due(self, now: float) -> int:
         due = self._tail
-        if not (self._packets.ended or self._draining):
+        if not self._tail_at_once:
             waited = now - self._paused_at - TAIL_DELAY + 1e-9
             due = min(due, int(due * waited / TAIL_TIME) + 1) if waited >= 0 else 0
         return max(0, due - self._tail_sent)

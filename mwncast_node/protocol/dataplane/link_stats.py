@@ -91,6 +91,12 @@ class LinkStats:
             self._count(sender, *self._settle(sender, self._swept_slot), overrun=False)
         self._swept_slot, self._heard_since_sweep = slot, set()
 
+    def discard_uncounted(self, slot: int) -> None:
+        """The slots up to this one that are not counted yet say nothing about the links."""
+        self._awaited.clear()
+        self._arrived.clear()
+        self._assigned_to = max(self._assigned_to, slot)
+
     def on_probe(self, sender: NodeKey, frame: ControlFrame, probe: Probe, now: float) -> None:
         self._reorder.observe((frame.sender, frame.channel, Probe), [frame.serial], now)
         burst = self._open_bursts.get((sender, probe.burst))

@@ -34,6 +34,8 @@ class SymbolPipeline:
         self.links = LinkStats(schedule, self.reorder, announce.slot)
         self.batch_at = now
         """When anything of this transfer last arrived."""
+        self.symbols = 0
+        """How many have arrived."""
         self.started_at: float | None = None
         self.first_slot = 0
         """When the first symbol arrived, and in which slot."""
@@ -78,6 +80,7 @@ class SymbolPipeline:
             return
         if not (symbols := self._plausible(symbols)):
             return
+        self.symbols += len(symbols)
         flow = symbols.sender, symbols.channel
         self.reorder.observe(flow, symbols.slots, now)
         # Counted on arrival, so that an overrun is still news when the gap that it explains is seen.

@@ -1,4 +1,8 @@
-"""When a session has failed, and when the node may leave it."""
+"""When a session has failed, and when the node may leave it.
+
+A node that has finished is still needed: the source wants its verdict, and other nodes may depend on a
+relay. So it bears as long a silence as one that is still receiving.
+"""
 
 from mwncast_node.protocol import params
 from mwncast_node.protocol.receiver.session import Session
@@ -19,7 +23,7 @@ def failure(session: Session, timeout: float | None, now: float) -> str | None:
     if announce.phase is Phase.ABORTED:
         return f"the source stopped: {announce.reason}"
     if session.ended:
-        if reassembly is None or not (session.drained or silence > params.LINGER_TIME):
+        if reassembly is None or not (session.drained or silence > params.ABANDON_SILENCE):
             return None
         lacking = sum(stop - start for start, stop in reassembly.missing())
         return f"the transfer ended with {si(lacking, 'B')} of {announce.offer.label} missing"
@@ -30,19 +34,21 @@ def failure(session: Session, timeout: float | None, now: float) -> str | None:
     return None
 
 
-def may_leave(session: Session, stopping: bool, now: float) -> bool:
-    """Whether nobody needs this node any longer. `stopping` says that its user wants it gone."""
-    one_way, source_gone = not session.announce.report_ms, now - session.heard_at > params.LINGER_TIME
-    match session.state:
-        case SessionState.UNVERIFIED:
-            return session.ended or source_gone or stopping
-        case SessionState.FAILED:
-            told = session.confirmed or session.dismissed or session.ended or one_way
-            patience = min(params.LINGER_TIME, params.FAILURE_REPORT_TIME + session.announce.report_ms / 1000)
-            return told or source_gone or now - session.settled_at > patience
-        case SessionState.FORWARDING:
-            return session.ended or stopping
-        case SessionState.DONE:
-            told = session.confirmed or one_way
-            return session.ended or stopping or source_gone or (told and not session.can_relay)
-    return False
+def may_leave(session: Session, timeout: float | None, stopped_at: float | None, now: float) -> bool:
+    """Whether nobody needs this node any longer. `stopped_at` is when its user asked it to stop."""
+    one_way, silence = not session.announce.report_ms, now - session.heard_at
+    patience = timeout or params.SILENCE_TIMEOUT
+    if session.state is SessionState.UNVERIFIED:
+        gone = session.ended or silence > params.ABANDON_SILENCE
+        return gone or session.already_served or stopped_at is not None
+    if session.state is SessionState.RECEIVING:
+        return False
+    if session.ended:
+        return not session.repeating_end or stopped_at is not None
+    told = one_way or session.confirmed or session.dismissed
+    if stopped_at is not None:
+        brief = min(params.ABANDON_SILENCE, params.STOP_REPORT_TIME + session.announce.report_ms / 1000)
+        return told or now - stopped_at > brief
+    if session.state is SessionState.FAILED:
+        return told or silence > patience or now - session.settled_at > patience
+    return silence > patience or (told and not session.can_relay)

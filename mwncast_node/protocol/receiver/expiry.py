@@ -8,7 +8,7 @@ this node listens to has passed that floor on, or after a time limit in case one
 from collections import deque
 from collections.abc import Collection
 
-from mwncast_node.protocol.params import NEVER, OVERTAKING_GRACE, RELAY_LAG_LIMIT
+from mwncast_node.protocol.params import MAX_REORDER_DELAY, NEVER, OVERTAKING_GRACE, RELAY_LAG_LIMIT
 from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.frames import SOURCE, NodeKey
 
@@ -16,9 +16,10 @@ from mwncast_node.protocol.wire.frames import SOURCE, NodeKey
 class ExpiryTracker:
     """The only writer of the EXPIRY timer."""
 
-    def __init__(self, floor: int, timers: TimerTable) -> None:
+    def __init__(self, floor: int, one_way: bool, timers: TimerTable) -> None:
         self.floor = floor
         """The packets below this are given up."""
+        self._one_way = one_way
         self._timers = timers
         self._floor_of: dict[NodeKey, int] = {}
         self._highest = self._agreed = floor
@@ -41,7 +42,8 @@ class ExpiryTracker:
         if agreed > self._agreed:
             self._agreed = agreed
             in_order = SOURCE in keys and len(senders) == 1 and not reordered
-            self._by_agreement.append((now + (0 if in_order else OVERTAKING_GRACE), agreed))
+            grace = MAX_REORDER_DELAY if self._one_way else 0 if in_order else OVERTAKING_GRACE
+            self._by_agreement.append((now + grace, agreed))
 
     def advance(self, now: float) -> bool:
         """Raise the floor as far as is due, and say whether it rose."""

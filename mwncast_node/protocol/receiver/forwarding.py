@@ -19,6 +19,8 @@ from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, Announce, Kind, Ph
 from mwncast_node.protocol.wire.limits import MAX_HOPS
 from mwncast_node.protocol.wire.schedule import LocalSchedule
 
+END_REPEATS = 20
+"""A relay that others depend on says this many times that the transfer has ended, however few it heard."""
 VOLUNTEERS = 4
 """About how many relays that need not pass an announcement on do so anyway, for nodes not yet known."""
 
@@ -46,6 +48,9 @@ class Forwarder:
         self._random = random
         self._clock_ticked_at = self._report_forwarded_at = -NEVER
         self._probe_bursts = 0
+        self._end_repeats_left = END_REPEATS
+        self._served = False
+        """Whether any node has ever depended on it."""
         self._announcement = 0
         """The number of the latest announcement that it decided about."""
         self._forwarded = False
@@ -66,6 +71,9 @@ class Forwarder:
         self._forwarded = self._relied_on(now) or self._random.random() < odds
         if self._forwarded:
             self._send_down(announce, now)
+        self._served |= self._relied_on(now)
+        if announce.phase >= Phase.ENDED and self._served and self._end_repeats_left:
+            self._timers.set_no_later(Timer.END_REPEAT, now + params.URGENT_ANNOUNCE_INTERVAL)
         if announce.probing and self._timers.expired(Timer.PROBE, now):
             self._probe(announce, now)
 
@@ -86,6 +94,19 @@ class Forwarder:
         # Two lossy hops lose most reports, so one that awaits an answer goes over the second hop twice.
         copies = 1 if report.answered else 2
         self._tx.queue(builder.build(report, REPORT_CHANNEL, slot) for _ in range(copies))
+
+    @property
+    def repeating_end(self) -> bool:
+        return self._timers[Timer.END_REPEAT] < NEVER
+
+    def repeat_end(self, now: float) -> None:
+        if self._timers.expired(Timer.END_REPEAT, now):
+            self._end_repeats_left -= 1
+            self._timers.stop(Timer.END_REPEAT)
+            if self._session.announce.hops < MAX_HOPS:
+                self._send_down(self._session.announce, now)
+            if self._end_repeats_left:
+                self._timers.set(Timer.END_REPEAT, now + params.URGENT_ANNOUNCE_INTERVAL)
 
     def keep_time(self, heard_slot: int, heard_at: float, now: float) -> None:
         """Send by the relay's own clock if the source has been silent since it was heard in that slot."""

@@ -2,21 +2,22 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from random import Random
 from typing import TYPE_CHECKING
 
 from mwncast_node.coding import BACKEND
-from mwncast_node.errors import InputError, TransferError
+from mwncast_node.errors import TransferError
 from mwncast_node.protocol import params
 from mwncast_node.protocol.advice import Advisor
 from mwncast_node.protocol.machine import Machine
+from mwncast_node.protocol.receiver import admission
 from mwncast_node.protocol.receiver.departure import failure, may_leave
-from mwncast_node.protocol.receiver.reassembly import (
-    FileReassembly,
-    LiveReassembly,
-    PipeReassembly,
-    Reassembly,
-)
+from mwncast_node.protocol.receiver.destinations import open_reassembly
+from mwncast_node.protocol.receiver.notices import SessionNotices, diagnose
+from mwncast_node.protocol.receiver.outcomes import OutcomeLog
+from mwncast_node.protocol.receiver.reassembly import Reassembly
 from mwncast_node.protocol.receiver.session import Session
 from mwncast_node.protocol.receiver.states import SessionState
 from mwncast_node.protocol.receiver.summary import progress_of, result_of
@@ -25,8 +26,7 @@ from mwncast_node.protocol.storage import OpenStore, StreamSink
 from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.datagrams import Transmit
-from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, Announce, ControlFrame, Kind, Phase
-from mwncast_node.text import si
+from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, Announce, ControlFrame, Kind
 
 if TYPE_CHECKING:
     from mwncast_node.protocol.wire.protection import PacketProtection
@@ -38,7 +38,9 @@ REMEMBERED_TRANSFERS = 1024
 class Receiver(Machine):
     """Files go to `store` and streams to `sink`. A relay with neither keeps no copy.
 
-    `ids` draws the node's id, which must differ between runs; `seed` drives all that may repeat.
+    `ids` draws the node's id, which must differ between runs; `seed` drives all that may repeat. `host` is
+    the same in each run of this node and differs between hosts, so that the source can tell a restart from a
+    clone.
     """
 
     def __init__(
@@ -52,177 +54,228 @@ class Receiver(Machine):
         ids: Random,
         now: float,
         seed: int = 0,
+        host: int = 0,
         protection: "PacketProtection | None" = None,
         headers: int = 28,
         timeout: float | None = None,
         trace: bool = False,
     ) -> None:
         super().__init__(name, protection, headers)
-        self.session: Session | None = None
-        self.outcomes: deque[ReceiveResult] = deque(maxlen=1)
-        """The result of the latest transfer."""
+        self.sessions: dict[int, Session] = {}
+        """By transfer, in the order in which they were joined."""
+        self.latest: ReceiveResult | None = None
+        """The result of the transfer that the node left last."""
         self._store = store
         self._sink = sink
         self._relay = relay
         self._keep = keep
         self._ids = ids
         self._seed = seed
+        self._host = host
         self._timeout = timeout
         self._trace = trace
+        self._max_datagram = 0
         self._advisor = Advisor(self.drops, self.events)
+        self._outcomes = OutcomeLog(self.events)
+        self._notices: dict[Session, SessionNotices] = {}
         self._timers = TimerTable()
         self._timers.set(Timer.CHECK, now)
-        self._transfers = 0
         self._finished: deque[int] = deque(maxlen=REMEMBERED_TRANSFERS)
-        self._waiting_since = now
+        self._waiting_since = self._joined_at = now
+        self._unserved_because: str | None = None
+        """What the evidence said about the latest source that was heard and never answered."""
         self._stop_reason: str | None = None
-        self._logged_done = False
-        self._logged_gaps = 0
+        self._stopped_at: float | None = None
+
+    @property
+    def session(self) -> Session | None:
+        """The one to show, and to tune a single radio for: the newest that still needs data, if any does."""
+        sessions = list(self.sessions.values())[::-1]
+        return next((each for each in sessions if each.needs_data), sessions[0]) if sessions else None
 
     def channels(self) -> Sequence[int]:
-        session = self.session
-        if session is None:
-            return (0,)
-        # A relay in use listens to the source alone, and any relay to the reports that it may pass on.
-        relaying = session.can_relay and session.schedule.sends
-        wanted = tuple(range(1 if relaying else session.schedule.channels))
-        return (*wanted, REPORT_CHANNEL) if session.can_relay else wanted
+        count = 1
+        for session in self.sessions.values():
+            # A relay in use listens to the source alone.
+            if not (self._relay and session.schedule.sends):
+                count = max(count, session.schedule.channels)
+        return (*range(count), REPORT_CHANNEL) if self._relay and self.sessions else tuple(range(count))
 
     def tuned(self, slot: int) -> int | None:
-        return self.session.tuned(slot) if self.session else 0
+        session = next(iter(self.sessions.values())) if len(self.sessions) == 1 else self.session
+        return session.tuned(slot) if session else 0
+
+    def set_max_datagram(self, size: int) -> None:
+        self._max_datagram = size
+        for session in self.sessions.values():
+            session.datagram_limit.set_local(size)
 
     def on_control(self, frame: ControlFrame, now: float) -> None:
-        if self.session and frame.transfer == self.session.builder.transfer:
-            self.session.on_control(frame, now)
-        elif isinstance(frame.body, Announce) and self._wants(frame.transfer, frame.body, now):
-            self._join(frame.transfer, frame.body, now).on_control(frame, now)
+        session = self.sessions.get(frame.transfer)
+        if session is None and isinstance(frame.body, Announce):
+            session = self._consider(frame.transfer, frame.body, now)
+        if session:
+            session.on_control(frame, now)
         else:
             self.drops["foreign"] += 1
 
     def poll(self, now: float, blocked: bool = False) -> list[Transmit]:
-        if session := self.session:
-            session.poll(now)
-            self._log_news(session, now)
-            if reason := failure(session, self._timeout, now):
-                session.fail(TransferError(reason), now)
-            gave_up = session.state is SessionState.UNVERIFIED and self._waited_too_long(now)
-            if gave_up or may_leave(session, self._stop_reason is not None, now):
-                self._leave(session, now)
+        for session in list(self.sessions.values()):
+            self._tend(session, now)
         if self._timers.expired(Timer.CHECK, now):
             self._timers.set(Timer.CHECK, now + params.CHECK_INTERVAL)
             self._advise(now)
-        if self.session is None and self.result is None:
-            if self._waited_too_long(now):
-                self.result = self._idle_result(
-                    f"no source was heard for {self._timeout:g} s: {self._cause()}"
-                )
-            elif self._stop_reason:
-                # Being stopped is how a node that stays for transfer after transfer is meant to end.
-                self.result = self._idle_result(None if self._keep else self._stop_reason)
+        if self.result is None and not self._verified():
+            self._end_if_due(now)
         return self.tx.emit(0, now)
 
     def deadline(self) -> float:
-        return min(self._timers.next_expiry(), self.session.deadline() if self.session else params.NEVER)
+        return min([self._timers.next_expiry(), *(session.deadline() for session in self.sessions.values())])
 
     def stop(self, reason: str, now: float) -> None:
-        self._stop_reason = reason
-        if self.session:
-            self.session.fail(TransferError(reason), now)
+        if self._stopped_at is None:
+            self._stop_reason, self._stopped_at = reason, now
+        for session in self.sessions.values():
+            session.fail(TransferError(reason), now)
 
     def close(self) -> None:
-        """Let go of the current transfer's store, when the node is ended from outside."""
-        if self.session and self.session.reassembly:
-            self.session.reassembly.close()
+        """Let go of the transfers' stores, when the node is ended from outside."""
+        for session in self.sessions.values():
+            if session.reassembly:
+                session.reassembly.close()
 
     def progress(self) -> Progress:
-        if self.session is None:
-            return Progress("finished" if self.result else "waiting")
-        return progress_of(self.session)
-
-    def _waited_too_long(self, now: float) -> bool:
-        return self._timeout is not None and now - self._waiting_since > self._timeout
-
-    def _wants(self, transfer: int, announce: Announce, now: float) -> bool:
-        if transfer in self._finished or announce.phase >= Phase.ENDED or self._stop_reason or self.result:
-            return False
         session = self.session
-        if session is None:
-            return True
-        if session.state is SessionState.UNVERIFIED:
-            return now - session.joined_at > params.SOURCE_RESTART_SILENCE
-        offer, silence = session.announce.offer, now - session.heard_at
-        restarted = offer.kind is Kind.FILES and offer.identity == announce.offer.identity
-        unused = session.pipeline.started_at is None and session.state is not SessionState.DONE
-        abandoned = self._keep and silence > params.LINGER_TIME
-        return silence > params.SOURCE_RESTART_SILENCE and (restarted or unused or abandoned)
+        progress = progress_of(session) if session else Progress("finished" if self.result else "waiting")
+        return replace(progress, transfers=dict(self._outcomes.counts))
+
+    def _verified(self) -> list[Session]:
+        return [each for each in self.sessions.values() if each.state is not SessionState.UNVERIFIED]
+
+    # Joining.
+
+    def _consider(self, transfer: int, announce: Announce, now: float) -> Session | None:
+        if transfer in self._finished or self._stop_reason or self.result:
+            return None
+        joinable = admission.worth_joining(announce)
+        if joinable and admission.may_join(list(self.sessions.values()), announce, self._keep, now):
+            return self._join(transfer, announce, now)
+        if self._keep and not announce.report_ms and len(self.sessions) >= admission.MAX_SESSIONS:
+            self._finished.append(transfer)
+            why = f"this node has {admission.MAX_SESSIONS} transfers in hand already"
+            self._outcomes.on_missed(announce.offer.label, why)
+        return None
 
     def _join(self, transfer: int, announce: Announce, now: float) -> Session:
-        if self.session:
-            self._leave(self.session, now, superseded=True)
+        for other in list(self.sessions.values()):
+            if other.state is SessionState.UNVERIFIED and (announce.report_ms or not self._keep):
+                self._leave(other, now)
         builder = ControlFrameBuilder(transfer, self._ids.randrange(1, 1 << 32), self.name)
-        self._logged_done, self._logged_gaps = False, 0
-        self.session = session = Session(
+        session = Session(
             builder,
             announce,
-            self._open_reassembly,
+            self._on_verified,
             self.tx,
             relay=self._relay,
             keyed=self.rx.protection is not None,
+            host=self._host,
             trace=self._trace,
             # Two nodes that share a name and a seed must not share their timing.
             random=Random(f"{self._seed} {builder.node}"),
             drops=self.drops,
             now=now,
         )
+        session.datagram_limit.set_local(self._max_datagram)
+        self.sessions[transfer], self._notices[session] = session, SessionNotices(session, self.events)
         self.rx.attach(transfer, session.pipeline)
-        offer = announce.offer
-        size = f" ({si(offer.payload, 'B')})" if offer.kind is Kind.FILES else ""
-        self.events.append(Event("joined", f"{announce.source} offers {offer.label}{size}"))
-        if session.reassembly and session.reassembly.resumed:
-            self.events.append(
-                Event("resumed", f"{si(session.reassembly.resumed, 'B')} of it is here already")
-            )
         return session
 
-    def _open_reassembly(self, announce: Announce) -> Reassembly | None:
-        offer = announce.offer
-        if self._store is None and self._sink is None:
-            return None
-        if offer.kind is Kind.FILES:
-            if self._store is None:
-                raise InputError("the source sends files, so --out must be a folder")
-            return FileReassembly(offer, self._store(offer))
-        if self._sink is None:
-            raise InputError("the source sends a stream, so --out must be - or udp://HOST:PORT")
-        if offer.max_delay_ms:
-            return LiveReassembly(offer, self._sink, announce.head, announce.extent.sent)
-        return PipeReassembly(self._sink, repairable=bool(announce.report_ms))
+    def _on_verified(self, session: Session, now: float) -> Reassembly | None:
+        """Only now does the transfer count as joined, and may it end others: a recording must not."""
+        for other in self._verified():
+            same = admission.same_content(other.announce.offer, session.announce.offer)
+            if other is not session and (same or not self._keep):
+                self._give_way(other, same, now)
+        self._joined_at = session.joined_at
+        self._outcomes.on_joined(session)
+        return open_reassembly(session.announce, self._store, self._sink, partial(self._has_sink, session))
 
-    def _leave(self, session: Session, now: float, superseded: bool = False) -> None:
-        """The one way out of a session."""
-        state, transfer = session.state, session.builder.transfer
+    def _has_sink(self, session: Session) -> bool:
+        writing = (each for each in self.sessions.values() if each.state is SessionState.RECEIVING)
+        streams = (each for each in writing if each.announce.offer.kind is not Kind.FILES)
+        return next(streams, session) is session
+
+    # Leaving.
+
+    def _tend(self, session: Session, now: float) -> None:
+        session.poll(now)
+        self._notices[session].review(now)
+        if reason := failure(session, self._timeout, now):
+            self._fail(session, reason, now)
+        elif session.needs_data and self._joined_at > session.heard_at and admission.abandoned(session, now):
+            self._give_way(session, False, now)
+            return
+        if session.state in (SessionState.DONE, SessionState.FAILED) and self._outcomes.is_open(session):
+            self._outcomes.on_settled(session, carrying_on=self._keep)
+        if may_leave(session, self._timeout, self._stopped_at, now):
+            self._leave(session, now)
+
+    def _fail(self, session: Session, reason: str, now: float) -> None:
+        found = diagnose(session)
+        session.fail(TransferError(f"{reason}; {found[1]}" if found else reason), now)
+
+    def _give_way(self, session: Session, same_content: bool, now: float) -> None:
+        """End a session whose place another has taken."""
+        if self._outcomes.is_open(session):
+            unsettled = session.state in (SessionState.RECEIVING, SessionState.FORWARDING)
+            if unsettled and (same_content or admission.never_started(session)):
+                self._outcomes.on_superseded(session)
+                self._leave(session, now, counted=False)
+                return
+            self._fail(session, f"the source {session.announce.source} went silent", now)
+            self._outcomes.on_settled(session, carrying_on=True)
+        self._leave(session, now)
+
+    def _leave(self, session: Session, now: float, counted: bool = True) -> None:
+        """The one way out of a session. A transfer that was joined has its outcome by the end of this."""
+        state, transfer, reassembly = session.state, session.builder.transfer, session.reassembly
+        if self._outcomes.is_open(session):
+            self._outcomes.on_settled(session, carrying_on=self._keep)
         session.leave()
         self.rx.detach(transfer)
-        self.session = None
-        if superseded or state is SessionState.UNVERIFIED:
+        del self.sessions[transfer], self._notices[session]
+        if state is SessionState.UNVERIFIED:
+            if found := diagnose(session):
+                self._unserved_because = found[1]
+            if session.already_served:
+                self._finished.append(transfer)
+                message = (
+                    f"this host has had {session.announce.source}'s stream already: waiting for the next"
+                )
+                self.events.append(Event("already_received", message))
             return
-        # After mere silence the same transfer may be heard again, and is worth rejoining.
-        if now - session.heard_at <= params.LINGER_TIME or state is SessionState.DONE:
+        # Files are worth rejoining after mere silence. An exact stream would be written again from its start.
+        offer = session.announce.offer
+        written = offer.kind is Kind.PIPE and not offer.max_delay_ms and reassembly and reassembly.held
+        if state is SessionState.DONE or written or now - session.heard_at <= params.SOURCE_RESTART_SILENCE:
             self._finished.append(transfer)
-        self._transfers += 1
-        self._waiting_since = now
-        result = result_of(session, self._transfers, self.drops, now)
-        self.outcomes.append(result)
-        if not self._keep or self._stop_reason:
-            self.result = result
-        elif result.error:
-            self.events.append(Event("failed", f"{result.error}; waiting for the next transfer", "warning"))
+        if counted:
+            self._waiting_since = now
+            self.latest = result_of(session, self.latest.transfers + 1 if self.latest else 1, self.drops, now)
 
-    def _idle_result(self, error: str | None) -> ReceiveResult:
-        """The result of a node that ends between transfers. `error` counts only if it never had one."""
-        if self.outcomes:
-            return self.outcomes[-1]
-        return ReceiveResult(
+    def _end_if_due(self, now: float) -> None:
+        timed_out = self._timeout is not None and now - self._waiting_since > self._timeout
+        if not (timed_out or self._stop_reason or (self.latest and not self._keep)):
+            return
+        for session in list(self.sessions.values()):
+            self._leave(session, now)
+        # Being stopped is how a node that stays for transfer after transfer is meant to end.
+        error = None if self._keep else self._stop_reason
+        if timed_out:
+            waited = f"for {self._timeout:g} s"
+            error = f"no source was heard {waited}: {self._cause()}"
+            error = f"not served {waited}: {self._unserved_because}" if self._unserved_because else error
+        idle = ReceiveResult(
             ok=error is None,
             name=self.name,
             error=error,
@@ -230,25 +283,15 @@ class Receiver(Machine):
             dropped=dict(self.drops),
             transfers=0,
         )
-
-    def _log_news(self, session: Session, now: float) -> None:
-        if session.state is SessionState.DONE and not self._logged_done:
-            self._logged_done = True
-            self.events.append(Event("received", f"received {session.announce.offer.label}"))
-        stream = session.reassembly
-        if stream and stream.gaps > self._logged_gaps and self._timers.expired(Timer.GAP_WARNING, now):
-            self._logged_gaps = stream.gaps
-            self._timers.set(Timer.GAP_WARNING, now + params.GAP_WARNING_INTERVAL)
-            message = f"gap in the stream: {si(stream.skipped, 'B')} skipped in {stream.gaps} gap(s) so far"
-            self.events.append(Event("gap", message, "warning", {"skipped": stream.skipped}))
+        self.result = self._outcomes.overall(self.latest or idle)
 
     def _cause(self) -> str:
-        return self._advisor.likeliest_cause(
-            "check that it runs, with the same --interface, --group and --port"
-        )
+        otherwise = "check that it runs, with the same --interface, --group and --port"
+        return self._advisor.likeliest_cause(otherwise)
 
     def _advise(self, now: float) -> None:
         self._advisor.warn_of_drops()
-        if not self._transfers and self.session is None and now - self._waiting_since > params.ADVICE_DELAY:
+        heard = self.latest or self.sessions or self._finished or self._unserved_because
+        if not heard and now - self._waiting_since > params.ADVICE_DELAY:
             advice = f"no source heard yet: {self._cause()}. `mwncast doctor` tests this host"
             self._advisor.warn_once("silence", advice)

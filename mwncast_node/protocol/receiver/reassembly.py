@@ -28,8 +28,6 @@ class Reassembly(ABC):
     skipped = 0
     gaps = 0
     """Bytes of a live stream that came too late, and in how many stretches."""
-    resumed = 0
-    """Bytes that an earlier run had stored."""
 
     @property
     @abstractmethod
@@ -38,6 +36,11 @@ class Reassembly(ABC):
 
     @property
     def backlog(self) -> int:
+        return 0
+
+    @property
+    def resumed(self) -> int:
+        """Bytes that an earlier run had stored."""
         return 0
 
     @abstractmethod
@@ -65,7 +68,6 @@ class Reassembly(ABC):
 class FileReassembly(Reassembly):
     def __init__(self, offer: Offer, store: ContentStore) -> None:
         self.store = store
-        self.resumed = store.held.total
         self._size = offer.size
 
     @property
@@ -75,6 +77,10 @@ class FileReassembly(Reassembly):
     @property
     def backlog(self) -> int:
         return self.store.backlog
+
+    @property
+    def resumed(self) -> int:
+        return self.store.resumed or 0
 
     def put(self, number: int, packets: bytes, size: int) -> None:
         if self.store.backlog < DISK_FULL:
@@ -88,7 +94,7 @@ class FileReassembly(Reassembly):
         return self.held == self._size
 
     def missing(self) -> list[Range]:
-        return self.store.held.gaps(0, self._size)
+        return [] if self.store.resumed is None else self.store.held.gaps(0, self._size)
 
     def close(self) -> None:
         self.store.close()

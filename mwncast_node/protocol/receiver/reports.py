@@ -15,7 +15,7 @@ from mwncast_node.protocol.wire.limits import MAX_LINKS, MAX_RANGES
 from mwncast_node.ranges import Range
 
 LINK_BYTES = 300
-RANGE_BYTES = 630
+RANGE_BYTES = 615
 """A report's budgets for its links, and for its missing ranges and the node's name, which it holds twice."""
 IDLE_LINKS = 4
 """Links with no news that a report repeats, in case the report that had their news was lost."""

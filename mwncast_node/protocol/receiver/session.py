@@ -15,6 +15,7 @@ from mwncast_node.protocol.lifecycle import Lifecycle
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.receiver.expiry import ExpiryTracker
 from mwncast_node.protocol.receiver.forwarding import Forwarder
+from mwncast_node.protocol.receiver.mtu import DatagramLimit
 from mwncast_node.protocol.receiver.neighbours import Neighbours
 from mwncast_node.protocol.receiver.reassembly import Reassembly
 from mwncast_node.protocol.receiver.reports import ReportPacker, ReportScheduler
@@ -38,7 +39,7 @@ from mwncast_node.protocol.wire.schedule import LocalSchedule
 
 
 class Session:
-    """`open_reassembly` gives the content's destination, or None at a relay that keeps no copy.
+    """`on_verified` is called once the source is believed. It gives the content's destination, if any.
 
     Its attributes are there to be read. Only the session writes them.
     """
@@ -47,11 +48,12 @@ class Session:
         self,
         builder: ControlFrameBuilder,
         announce: Announce,
-        open_reassembly: Callable[[Announce], Reassembly | None],
+        on_verified: Callable[["Session", float], Reassembly | None],
         tx: Tx,
         *,
         relay: bool,
         keyed: bool,
+        host: int,
         trace: bool,
         random: Random,
         drops: Counter[str],
@@ -69,6 +71,7 @@ class Session:
 
         self.schedule = LocalSchedule(builder.node, builder.name)
         self.decoder = SymbolDecoder(announce.floor, drops, Trace() if trace else None)
+        self.datagram_limit = DatagramLimit(0, keyed)
         self.recoder: Recoder | None = None
         self._timers = TimerTable()
         self._forwarder: Forwarder | None = None
@@ -84,22 +87,23 @@ class Session:
         self.links.learn_name(SOURCE, announce.source)
 
         self._life = Lifecycle(TRANSITIONS, SessionState.UNVERIFIED)
-        self._expiry = ExpiryTracker(announce.floor, self._timers)
+        self._expiry = ExpiryTracker(announce.floor, not announce.report_ms, self._timers)
         self._neighbours = Neighbours(self.links, self.schedule, random)
         self._reports = ReportScheduler(self._timers, random)
         self._packer = ReportPacker(self.links, builder.name, random)
-        self._open_reassembly = open_reassembly
+        self._on_verified = on_verified
+        self._host = host
         self._tx = tx
         self._drops = drops
         self._polled_at = self._announced_at = self._news_at = now
         self._report_number = 0
+        self._asked = announce.offer.kind is not Kind.FILES
         self._followed_number = -1
         self._source_id: int | None = None
         self._progress = 0, announce.floor
         """The bytes held, and the decoder's front, when the bytes held last changed."""
         self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
-        if not keyed or not announce.report_ms:
-            self._accept(now)
+        self._needs_welcome = bool(announce.report_ms) and (keyed or announce.extent.ended)
 
     @property
     def state(self) -> SessionState:
@@ -128,6 +132,19 @@ class Session:
             return self.state is not SessionState.UNVERIFIED
         decoded = self.decoder.front >= announce.head or not reassembly.eager
         return reassembly.has_all_bytes(announce.extent) and decoded
+
+    @property
+    def needs_data(self) -> bool:
+        return self.state is SessionState.RECEIVING and not self.has_all_bytes
+
+    @property
+    def already_served(self) -> bool:
+        """Whether the source answered, in place of a welcome, that this host has finished already."""
+        return self.confirmed and not self.welcomed and self.state is SessionState.UNVERIFIED
+
+    @property
+    def repeating_end(self) -> bool:
+        return self._forwarder is not None and self._forwarder.repeating_end
 
     @property
     def drained(self) -> bool:
@@ -176,12 +193,17 @@ class Session:
         self._timers.set(Timer.JITTER, self.pipeline.release_at)
         if self._forwarder:
             self._forwarder.keep_time(self.decoder.slot, self.pipeline.symbol_at, now)
+            self._forwarder.repeat_end(now)
         if self._expiry.advance(now):
             self.decoder.give_up(self._expiry.floor)
             if self.drained and not self.has_all_bytes:
                 self._reports.report_soon(now)
         if self.state is SessionState.RECEIVING or self.can_relay:
             self._deliver(now)
+        if not self._asked and self.reassembly and self.reassembly.missing():
+            # A store knows what it lacks only once it is open, which may be after the first report.
+            self._asked = True
+            self._reports.report_soon(now)
         if self.ended:
             self._reports.stop()
         elif self._timers.expired(Timer.REPORT, now):
@@ -210,7 +232,7 @@ class Session:
         self._life.fire(SessionTrigger.ACCEPT)
         self.pipeline.enable()
         try:
-            self.reassembly = self._open_reassembly(self.announce)
+            self.reassembly = self._on_verified(self, now)
         except MwncastError as error:
             self.fail(error, now)
             return
@@ -258,6 +280,8 @@ class Session:
         if announce.offer != self.announce.offer:
             self._drops["implausible"] += 1
             return
+        if self.state is SessionState.UNVERIFIED and not self._needs_welcome:
+            self._accept(now)
         if forwarder := self._verified_forwarder:
             forwarder.before_announcement(announce)
         self._neighbours.on_announcement(frame.sender if announce.hops else SOURCE, announce.hops, now)
@@ -272,8 +296,18 @@ class Session:
                 self._follow(announce, now)
         keys: tuple[NodeKey, ...] = (frame.sender, frame.name) if announce.hops else (SOURCE,)
         self._expiry.on_floor(keys, announce.floor, self.schedule.sources, self.pipeline.reorder.seen, now)
-        if latest and (forwarder := self._verified_forwarder):
-            forwarder.on_announcement(announce, now)
+        if latest and self.state is not SessionState.UNVERIFIED:
+            if not self.schedule.sources.isdisjoint(keys):
+                self._check_path(announce, now)
+            if self._forwarder:
+                self._forwarder.on_announcement(announce, now)
+
+    def _check_path(self, announce: Announce, now: float) -> None:
+        limit = self.datagram_limit
+        limit.on_announcement(announce, self.pipeline.symbols, now)
+        if limit.exceeded_by(announce):
+            # Symbols that are too large to arrive say nothing about the links.
+            self.links.discard_uncounted(announce.slot)
 
     def _follow(self, announce: Announce, now: float) -> None:
         """Act on an announcement that is heard for the first time."""
@@ -303,6 +337,7 @@ class Session:
         answered = self.confirmed if state in (SessionState.DONE, SessionState.FAILED) else self.welcomed
         self._reports.count_report(answered)
         missing = reassembly.missing() if reassembly and state is SessionState.RECEIVING else []
+        self._asked |= bool(missing)
         via, slot = self.route(0, now)
         self._report_number += 1
         self.links.count_finished_bursts(now)
@@ -328,6 +363,8 @@ class Session:
             links=self._packer.links(),
             missing=self._packer.ranges(missing, rotate=self.announce.offer.kind is Kind.FILES),
             reason=clip(str(self.error or "")),
+            host=self._host,
+            max_datagram=self.datagram_limit.size,
         )
         self._tx.queue([self.builder.build(report, REPORT_CHANNEL, slot)])
         awaiting_repair = self.drained and bool(missing) and self.announce.phase is Phase.IDLE

@@ -7,7 +7,8 @@ from mwncast_node.protocol.wire.frames import State
 
 class SessionState(Enum):
     UNVERIFIED = auto()
-    """With a key, a node believes nothing until the source echoes its fresh id, which no recording can."""
+    """Waiting for the source's welcome. With a key, that proves the source to be no recording. For a
+    stream that has ended, it proves that this host has not had the stream already."""
     RECEIVING = auto()
     FORWARDING = auto()
     """A relay that keeps no copy."""

@@ -71,6 +71,10 @@ class Announcer:
         """Whether urgent announcements are still to come."""
         return self._urgent_left > 0
 
+    @property
+    def plan_parts(self) -> int:
+        return len(self._parts)
+
     def repeat_urgently(self, times: int) -> None:
         """Something changed that nodes must not miss."""
         self._urgent_left = max(self._urgent_left, times)

@@ -38,7 +38,8 @@ class EpochSwitch:
     ) -> None:
         self._options = options
         self._offer = offer
-        self._max_payload = max_payload
+        self.max_payload = max_payload
+        """The most bytes of coefficients and payload that a symbol may carry."""
         self._seed = seed
         self._members = members
         self._announcer = announcer
@@ -60,6 +61,17 @@ class EpochSwitch:
     def relays(self) -> tuple[str, ...]:
         latest = self._coming or self.decision
         return latest.plan.relays if latest else ()
+
+    def reaches(self, label: str) -> bool:
+        """False only if the latest plan knows of this node, and has no way to it."""
+        latest = self._coming or self.decision
+        return latest is None or latest.plan.capacities.get(label) != 0
+
+    def shrink(self, max_payload: int) -> None:
+        """Packets get smaller as soon as the window has drained."""
+        self.max_payload = max_payload
+        if self.decision:
+            self._encoder.retune(self.decision.tuning, max_payload - self.decision.coefficient_bytes)
 
     def prepare(self, slot_rate: float, now: float, waiting: bool) -> bool:
         """Work on the first plan, and say whether it is ready. Unless `waiting`, publish it too."""
@@ -84,7 +96,7 @@ class EpochSwitch:
         """Take up the newest decision: publish its schedule, and move to its speed when that begins."""
         newest = self._replanner.decision
         if newest is not None and newest is not self.decision and newest is not self._coming:
-            size = self._max_payload - newest.coefficient_bytes
+            size = self.max_payload - newest.coefficient_bytes
             if self.decision and self._encoder.size != size:
                 # Relays may not begin until the packets leave room for their coefficients.
                 self._encoder.retune(newest.tuning, size)
@@ -93,7 +105,7 @@ class EpochSwitch:
             self._publish(newest, 0 if self._encoder.idle else round(slot_rate * SCHEDULE_NOTICE))
         if self._coming and self._encoder.slot + 1 >= self._announcer.schedule.start:
             before, self.decision, self._coming = self.decision, self._coming, None
-            self._encoder.retune(self.decision.tuning, self._max_payload - self.decision.coefficient_bytes)
+            self._encoder.retune(self.decision.tuning, self.max_payload - self.decision.coefficient_bytes)
             self._record(before, self.decision, now - started_at)
 
     def _publish(self, decision: Decision, notice: int) -> None:
@@ -112,8 +124,8 @@ class EpochSwitch:
             spreads = [burst_dispersion(prp, given.conditions.burst) for prp in given.links.values()]
         delay = options.max_delay or offer.max_delay_ms / 1000
         return Needs(
-            packets=-(-offer.size // (self._max_payload - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
-            max_payload=self._max_payload,
+            packets=-(-offer.size // (self.max_payload - HEADER_SIZE)) if offer.kind is Kind.FILES else None,
+            max_payload=self.max_payload,
             window=options.window,
             speed=options.speed,
             load=options.load,

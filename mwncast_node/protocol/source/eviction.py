@@ -60,7 +60,7 @@ class Eviction:
         queue, report = self._queue, member.report
         if queue.offer.kind is Kind.FILES:
             # A node that holds every byte is checking them, and a slow disk may take long over that.
-            return report.held >= queue.offer.size
+            return report.held >= queue.offer.size or queue.stalled_since is not None
         if not queue.ended and (queue.offer.max_delay_ms or report.held >= queue.extent().sent):
             return True
         # Back-pressure from a reader lasts as long as the reader likes, unless the user says not.

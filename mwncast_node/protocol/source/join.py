@@ -4,6 +4,7 @@ from enum import Enum, auto
 
 from mwncast_node.protocol import params
 from mwncast_node.protocol.settings import SendOptions
+from mwncast_node.protocol.source import one_way
 from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.members import Member, MemberTable
@@ -46,7 +47,9 @@ class JoinPhase:
         self._keyed = keyed
         self._step = JoinStep.WAITING
         self._launched_at = self._joined_at = self._planned_at = now
-        self._count = 0
+        self._count = self._unplanned_announcements = 0
+        self.miss_chance = 0.0
+        """Without feedback: the chance that some node was not ready when the data began."""
         timers.set(Timer.JOIN_CHECK, now)
 
     def unlisted(self) -> list[Member]:
@@ -70,8 +73,9 @@ class JoinPhase:
         self._timers.set(Timer.JOIN_CHECK, now + interval + self._count * params.JOIN_CHECK_TIME_PER_NODE)
 
         if self._step is JoinStep.WAITING:
-            if not self._all_here(now):
-                if options.topology or not options.feedback:
+            # A one-way source has nobody to wait for, so its plan goes out from the start.
+            if options.feedback and not self._all_here(now):
+                if options.topology:
                     self._epochs.prepare(slot_rate, now, waiting=True)
                 return False
             self._step = JoinStep.MEASURING
@@ -79,14 +83,26 @@ class JoinPhase:
             if not (self._measured(now) and self._epochs.prepare(slot_rate, now, waiting=False)):
                 return False
             self._step, self._planned_at = JoinStep.CONFIRMING, now
+            self._unplanned_announcements = self._announcer.number
+            if not options.feedback and options.wait is None and self._epochs.decision:
+                self._announcer.repeat_urgently(
+                    one_way.lead(self._epochs.decision, self._announcer.plan_parts)
+                )
         if not options.feedback:
-            return not self._announcer.repeating
+            return self._announced_enough(now)
         return now - self._planned_at > params.PLAN_CONFIRM_TIMEOUT or all(map(self._has_plan, self._members))
+
+    def _announced_enough(self, now: float) -> bool:
+        announcer, wait = self._announcer, self._options.wait
+        if announcer.repeating or now - self._launched_at < (params.ONE_WAY_WAIT if wait is None else wait):
+            return False
+        assert self._epochs.decision
+        count = min(one_way.MAX_LEAD, announcer.number - self._unplanned_announcements)
+        self.miss_chance = one_way.miss_chance(self._epochs.decision, announcer.plan_parts, count)
+        return True
 
     def _all_here(self, now: float) -> bool:
         options, waited = self._options, now - self._launched_at
-        if not options.feedback:
-            return waited >= (params.ONE_WAY_WAIT if options.wait is None else options.wait)
         if options.expect or options.topology:
             longest = params.DEFAULT_WAIT if options.wait is None else options.wait
             return not self._members.missing or waited >= longest

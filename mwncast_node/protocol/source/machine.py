@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import ceil, log
 from random import Random
 from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from mwncast_node.errors import InputError, MwncastError
+from mwncast_node.errors import InputError, MwncastError, TransferError
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol import params
+from mwncast_node.protocol.advice import Advisor
 from mwncast_node.protocol.congestion.controller import SendLimits
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
 from mwncast_node.protocol.lifecycle import Lifecycle
@@ -21,9 +23,10 @@ from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.eviction import Eviction
 from mwncast_node.protocol.source.join import JoinPhase
 from mwncast_node.protocol.source.members import Member, MemberTable
+from mwncast_node.protocol.source.notices import SourceNotices
 from mwncast_node.protocol.source.replanner import measured_table
 from mwncast_node.protocol.source.report_interval import ReportInterval
-from mwncast_node.protocol.source.send_queue import FileQueue, PipeQueue, SendQueue
+from mwncast_node.protocol.source.send_queue import FileQueue, LiveQueue, PipeQueue, SendQueue
 from mwncast_node.protocol.source.send_rate import SendRate
 from mwncast_node.protocol.source.states import ANNOUNCED_AS, TRANSITIONS, SourceState, SourceTrigger
 from mwncast_node.protocol.source.summary import SourceSummary
@@ -42,15 +45,16 @@ from mwncast_node.protocol.wire.frames import (
     State,
     clip,
 )
-from mwncast_node.text import si
+from mwncast_node.protocol.wire.limits import MIN_DATAGRAM
 
 if TYPE_CHECKING:
     from mwncast_node.protocol.wire.protection import PacketProtection
 
 IDLE_REPEATS = 3
-END_REPEATS, LOSSY_END_REPEATS = 3, 10
-"""How many times the source announces that its window closed, and that the transfer ended."""
-LOSSY_CAPACITY = 0.9
+"""How many times the source announces that its window closed."""
+END_REPEATS = (3, 40)
+END_MISS_RISK = 1e-4
+"""It announces the end until a node on the worst link has only this chance of missing it, within bounds."""
 MAX_CALLED = 64
 """Overdue nodes that one review calls."""
 CPU_BOUND_BATCH = 170
@@ -85,7 +89,8 @@ class Source(Machine):
         self.queue = queue
         self._options = options
         self._timeout = timeout
-        self._max_payload = datagram - SYMBOL_OVERHEAD - (SEAL_OVERHEAD if protection else 0)
+        self._datagram = datagram
+        self._symbol_overhead = SYMBOL_OVERHEAD + (SEAL_OVERHEAD if protection else 0)
         builder, random = ControlFrameBuilder(self.transfer, ids.randrange(1, 1 << 32), name), Random(seed)
 
         self._life = Lifecycle(TRANSITIONS, SourceState.JOINING)
@@ -97,14 +102,18 @@ class Source(Machine):
         self._rate = SendRate(name, options, stream, now)
         self._report_interval = ReportInterval(self._rate.automatic)
         self._epochs = EpochSwitch(
-            options, queue.offer, self._max_payload, seed & 0xFFFFFFFF,
+            options, queue.offer, datagram - self._symbol_overhead, seed & 0xFFFFFFFF,
             members, self._announcer, self._encoder, self.events, self.jobs,
         )  # fmt: skip
         self._join = JoinPhase(
             options, members, self._epochs, self._announcer, self._timers, bool(protection), now
         )
         self._eviction = Eviction(options, timeout, members, queue)
-        self._summary = SourceSummary(options, queue, members, self._encoder, self._rate, self._epochs)
+        self._advisor = Advisor(self.drops, self.events)
+        self._notices = SourceNotices(name, self.events, self._timers)
+        self._summary = SourceSummary(
+            options, queue, members, self._encoder, self._rate, self._epochs, self._join, self._advisor
+        )
 
         self._error: str | None = None
         self._limit: Limit | None = None
@@ -113,7 +122,8 @@ class Source(Machine):
         self._news_at = now
         """When a node last joined or changed its state."""
         self._relay_count = 0
-        self._warned_too_slow: set[str] = set()
+        self._searching = False
+        """Whether no known link reaches some node that needs data."""
         self._timers.set(Timer.REVIEW, now)
 
     @property
@@ -125,6 +135,9 @@ class Source(Machine):
 
     def tuned(self, slot: int) -> int | None:
         return 0
+
+    def set_max_datagram(self, size: int) -> None:
+        self._shrink(size, "this host")
 
     def on_control(self, frame: ControlFrame, now: float) -> None:
         if frame.transfer != self.transfer:
@@ -152,6 +165,7 @@ class Source(Machine):
         self._set_send_timer()
         if self._life.allows(SourceTrigger.END_ANNOUNCED) and not self._announcer.repeating:
             self._life.fire(SourceTrigger.END_ANNOUNCED)
+            self.drops |= self.queue.dropped
             result = self._summary.result(self._error, self._ended_at - self._started_at, self._limit)
             self.result = replace(result, dropped=dict(self.drops))
         return transmits
@@ -169,7 +183,10 @@ class Source(Machine):
     def progress(self) -> Progress:
         if self.state is SourceState.JOINING:
             return self._summary.progress("waiting", self._limit)
-        return self._summary.progress("finished" if self.result else "transferring", self._limit)
+        progress = self._summary.progress("finished" if self.result else "transferring", self._limit)
+        if self.result:
+            progress.transfers["delivered" if self.result.ok else "failed"] = 1
+        return progress
 
     def measured(self) -> Topology:
         return measured_table(self._members)
@@ -181,6 +198,10 @@ class Source(Machine):
     # Reports.
 
     def _on_report(self, report: Report, now: float) -> None:
+        if self.queue.offer.kind is not Kind.FILES and self._members.finished_before(report):
+            # Its reader has had this stream, and is waiting for the next.
+            self._announcer.confirmed.add([report.node])
+            return
         known = self._members.find(report.node)
         before = known.report if known else None
         member = self._members.on_report(report, now)
@@ -191,7 +212,9 @@ class Source(Machine):
         in_use = self.state is SourceState.SENDING and member.label in self._epochs.relays
         self._members.expect_report(member, self._report_interval.seconds(self._quiet(now), in_use), now)
         self._answer(member)
-        if member.pending:
+        if member.reporting and member.max_datagram and self._shrink(member.max_datagram, member.label):
+            self._members.forget_links(member)
+        if member.pending and self._epochs.reaches(member.label):
             self.queue.request(report)
         if before is None or before.state is not report.state:
             # Review soon, but let the reports of a crowd gather first.
@@ -202,8 +225,8 @@ class Source(Machine):
         overran = before is not None and report.overruns > before.overruns
         self._report_interval.on_report(report)
         self._rate.on_report(member, overran, now)
-        if overran:
-            self._warn_too_slow(member)
+        if overran and self._options.rate:
+            self._notices.on_overrun(member.label, self._options.rate)
         self._release_pipe()
 
     def _answer(self, member: Member) -> None:
@@ -216,14 +239,16 @@ class Source(Machine):
         if member.reporting and report.epoch < announcer.epoch:
             announcer.resend_plan()
 
-    def _warn_too_slow(self, member: Member) -> None:
-        if self._options.rate and member.label not in self._warned_too_slow:
-            self._warned_too_slow.add(member.label)
-            message = (
-                f"{member.label} is too slow for {si(self._options.rate, 'bit/s')}: its socket overflowed. "
-                "This is not link loss. Lower --rate, or use --rate auto"
-            )
-            self.events.append(Event("overrun", message, "warning", {"node": member.label}))
+    def _shrink(self, size: int, whose: str) -> bool:
+        """Fit datagrams to this size, and say whether they were larger. They never grow again."""
+        size = max(size, MIN_DATAGRAM)
+        if size >= self._datagram:
+            return False
+        self._datagram = size
+        self._epochs.shrink(size - self._symbol_overhead)
+        message = f"{whose} takes datagrams of only {size} bytes: packets shrink to fit"
+        self.events.append(Event("mtu", message, details={"datagram": size}))
+        return True
 
     def _quiet(self, now: float) -> bool:
         """Whether nothing has happened for so long that reports need only show that nodes are alive."""
@@ -257,7 +282,7 @@ class Source(Machine):
             rate.on_sent(encoder.slot, sent, queue.ready, now)
             self._release_pipe()
         limits = SendLimits.SOCKET if blocked else SendLimits.NONE
-        if not queue.ready:
+        if not queue.ready or queue.stalled_since is not None:
             limits |= SendLimits.APPLICATION
         elif sent == allowed < CPU_BOUND_BATCH:
             limits |= SendLimits.PACER
@@ -303,6 +328,8 @@ class Source(Machine):
         self._rate.review(self._report_interval.busy, now)
         reporters = max(sum(member.reporting for member in members), members.missing)
         self._report_interval.update(reporters, self._rate.pacer.rate, self._encoder.slots)
+        self._advisor.warn_of_drops()
+        self._review_input(now)
         if self.state is SourceState.JOINING:
             if self._timeout and now - self._news_at > self._timeout:
                 why = self._summary.absentees() or "the transfer did not start"
@@ -313,9 +340,26 @@ class Source(Machine):
         if self._finished(now):
             self._end(SourceTrigger.FINISH, self._summary.shortfall(), now)
 
+    def _review_input(self, now: float) -> None:
+        """Raises TransferError if the disk has stalled for longer than the user allows."""
+        queue = self.queue
+        stalled_for = 0.0 if queue.stalled_since is None else now - queue.stalled_since
+        self._notices.review_disk(stalled_for)
+        if stalled_for > params.DISK_STALL_TIME:
+            self._limit = Limit(self.name, "disk")
+        if stalled_for > (self._timeout or params.NEVER):
+            raise TransferError(f"the disk of {self.name} gave nothing for {self._timeout:g} s")
+        if isinstance(queue, LiveQueue):
+            queue.expire(now)
+            self.drops |= queue.dropped
+            if self.state is not SourceState.JOINING:
+                bits_a_packet = 8 * self._rate.slot_bytes / self._encoder.window.speed
+                self._notices.review_live_input(queue, self._encoder.size, float(bits_a_packet), now)
+
     def _adapt(self, now: float) -> None:
         epochs, limit = self._epochs, self._rate.limit
         epochs.review(self._rate.slot_rate, now)
+        self._searching = any(member.pending and not epochs.reaches(member.label) for member in self._members)
         if isinstance(self.queue, PipeQueue) and self.queue.free < FULL_PIPE_BYTES:
             pending = (member for member in self._members if member.pending)
             if slowest := min(pending, key=lambda member: member.report.held, default=None):
@@ -352,9 +396,16 @@ class Source(Machine):
         self._timers.stop(Timer.JOIN_CHECK, Timer.REVIEW, Timer.SEND)
         self._encoder.close()
         self._announcer.dismissed.add(member.report.node for member in self._members if member.dismissal)
-        decision = self._epochs.decision
-        lossy = not decision or decision.plan.capacity < LOSSY_CAPACITY or not self._options.feedback
-        self._announcer.repeat_urgently(LOSSY_END_REPEATS if lossy else END_REPEATS)
+        self._announcer.repeat_urgently(self._end_repeats())
+
+    def _end_repeats(self) -> int:
+        decision, (fewest, most) = self._epochs.typical, END_REPEATS
+        links = (member.links.get(self.name) for member in self._members if member.reporting)
+        prps = [link.lower_bound for link in links if link and link.lower_bound]
+        # Nobody can tell a one-way source that its links are worse than it was told.
+        prps += [decision.plan.capacity if decision else 0.0, 1.0 if self._options.feedback else 0.6]
+        worst = min(0.99, min(filter(None, prps)) if decision else 0.6)
+        return min(most, max(fewest, ceil(log(END_MISS_RISK) / log(1 - worst))))
 
     # Announcements.
 
@@ -373,9 +424,10 @@ class Source(Machine):
             self.state is SourceState.IDLE and now - self._news_at < params.NEWCOMER_PROBE_TIME
         )
         relayed = sending and self._epochs.relays and options.adaptive
-        if options.feedback and (newcomers or relayed) and self._timers.expired(Timer.PROBE, now):
-            pause = params.NEWCOMER_PROBE_INTERVAL if newcomers else params.SOURCE_PROBE_INTERVAL
-            self._timers.set(Timer.PROBE, now + pause)
+        wanted = newcomers or relayed or (self._searching and self._running)
+        if options.feedback and wanted and self._timers.expired(Timer.PROBE, now):
+            pause = params.SEARCH_PROBE_INTERVAL if self._searching else params.SOURCE_PROBE_INTERVAL
+            self._timers.set(Timer.PROBE, now + (params.NEWCOMER_PROBE_INTERVAL if newcomers else pause))
             self.tx.queue(self._announcer.probe_burst(slot))
         before = self.tx.sent_bytes
         transmits = self.tx.emit(0, now)
@@ -402,7 +454,7 @@ class Source(Machine):
             report_ms=round(interval * 1000),
             relays=self._relay_count,
             probing=self._probing(),
-            room=self._max_payload,
+            room=self._epochs.max_payload,
             reason=clip(self._error or "") if self.state is SourceState.ABORTING else "",
         )
 
@@ -412,4 +464,6 @@ class Source(Machine):
             return Probing.NEVER
         if self.state is SourceState.JOINING:
             return Probing.EAGERLY if self._join.unlisted() else Probing.NEVER
+        if self._searching and self._running:
+            return Probing.EAGERLY
         return Probing.SOMETIMES if options.adaptive and self.state is SourceState.SENDING else Probing.NEVER

@@ -1,4 +1,9 @@
-"""The source's list of nodes: who joined, who is done, and who has gone quiet."""
+"""The source's list of nodes: who joined, who is done, and who has gone quiet.
+
+A node draws a new id each time that it starts, and clones share a name, so neither says which host it is.
+Its reports carry a `host` value for that. A newcomer with a member's host is that member restarted, unless
+the member is heard from again: then they are two processes side by side.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -15,7 +20,7 @@ MAX_LINKS_KEPT = 256
 """For each member."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Member:
     """A node as the source knows it. Anyone may read this, and only the `MemberTable` writes it."""
 
@@ -32,6 +37,11 @@ class Member:
     called_at: float | None = None
     """Since when it has been asked for a report, and not answered."""
     silent: bool = False
+    host: int = 0
+    max_datagram: int = 0
+    """The latest that it said of each. A relay of an older version strips them from its reports."""
+    predecessor: "Member | None" = None
+    """A member of which this may be the restart. It does not count as another node while that is open."""
     dismissal: str | None = None
     """Why the source left it behind."""
     links: dict[str, LinkEstimator] = field(default_factory=dict)
@@ -93,6 +103,9 @@ class MemberTable:
         self._by_id: dict[int, Member] = {}
         self._by_label: dict[str, Member] = {}
         self._names: Counter[str] = Counter()
+        self._undecided: list[Member] = []
+        self._shared_names: set[str] = set()
+        """Those that two nodes were seen to have at once."""
         self.overfull = False
         self.forgotten = 0
         """Nodes that failed, and whose place in a full table has gone to another."""
@@ -115,11 +128,16 @@ class MemberTable:
         return [name for name in self._table.receivers if name not in self._by_label] if self._table else []
 
     @property
+    def hosts(self) -> int:
+        """How many members are known to be different nodes."""
+        return len(self) - len(self._undecided)
+
+    @property
     def missing(self) -> int:
         """How many expected nodes have not joined."""
         if not self._options.feedback:
             return 0
-        return max(len(self.absent()), (self._options.expect or 0) - len(self))
+        return max(len(self.absent()), (self._options.expect or 0) - self.hosts)
 
     def on_report(self, report: Report, now: float) -> Member | None:
         """Take in a report. Returns its member, or None if it is old news or there is no room."""
@@ -141,8 +159,27 @@ class MemberTable:
             # Near capacity a decoder may gather symbols for thousands of slots before a run comes out.
             member.progress_at = now
         member.report, member.heard_at, member.called_at, member.silent = report, now, None, False
+        member.host, member.max_datagram = (
+            report.host or member.host,
+            report.max_datagram or member.max_datagram,
+        )
+        for newcomer in [each for each in self._undecided if each.predecessor is member]:
+            if now > newcomer.joined_at + params.MAX_REORDER_DELAY or not member.reporting:
+                self._decide(newcomer)
+                self._shared_names.add(report.name)
         self._count(member, report)
         return member
+
+    def finished_before(self, report: Report) -> bool:
+        """Whether this is from a new process on a host whose earlier one got everything."""
+        if report.node in self._by_id or not report.host:
+            return False
+        earlier = [member for member in self if member.host == report.host]
+        return bool(earlier) and all(member.report.state is State.DONE for member in earlier)
+
+    def forget_links(self, member: Member) -> None:
+        """What was measured so far does not hold for the frames to come."""
+        member.links = {}
 
     def expect_report(self, member: Member, interval: float, now: float) -> None:
         """The member has just reported, and should again after `interval`."""
@@ -182,17 +219,18 @@ class MemberTable:
                 return None
             self.forgotten += not gone.ok
             self._remove(gone)
-        former = self._by_label.get(report.name)
-        if former and not former.active and not former.ok:
-            # It stopped or fell silent, so this is the same node, restarted.
-            self._remove(former)
-        else:
+        former = self._same_host(report)
+        predecessor = former if former and former.reporting else None
+        if predecessor:
             former = None
-        label, copy = report.name, 1
+        elif former:
+            self._remove(former)
+        label, copy = former.label if former else report.name, 1
         while label in self._by_label or label == self.source:
             copy += 1
             label = f"{report.name}#{copy}"
-        member = Member(label, report, now, now, now, report.settled)
+        member = Member(label, report, now, now, now, report.settled, predecessor=predecessor)
+        self._undecided += [member] if predecessor else []
         self._by_id[report.node] = self._by_label[label] = member
         # A node named like the source cannot go by its name either.
         self._names[report.name] += 1 + (report.name == self.source)
@@ -203,6 +241,23 @@ class MemberTable:
             self._log("joined", member, "joined as a relay" if report.can_relay else "joined")
         return member
 
+    def _same_host(self, report: Report) -> Member | None:
+        """The member, if any, of which this newcomer may be the restart."""
+        if not self._names[report.name]:
+            return None
+        namesakes = [member for member in self if member.report.name == report.name]
+        same = [member for member in namesakes if report.host and member.host == report.host]
+        if same:
+            return min(same, key=lambda member: (member.reporting, -member.joined_at))
+        # A node that gives no host is known only by its name, and only while no other node has had that name.
+        only, *others = namesakes
+        unique = not others and report.name not in self._shared_names
+        return only if unique and not (report.host and only.host) and not only.ok else None
+
+    def _decide(self, newcomer: Member) -> None:
+        newcomer.predecessor = None
+        self._undecided.remove(newcomer)
+
     def _turn_away(self, report: Report) -> None:
         if not self.overfull:
             self.overfull = True
@@ -210,15 +265,14 @@ class MemberTable:
             self._events.append(Event("too_many_nodes", message, "warning"))
 
     def _remove(self, member: Member) -> None:
+        for each in [each for each in self._undecided if member in (each, each.predecessor)]:
+            self._decide(each)
         del self._by_id[member.report.node], self._by_label[member.label]
         self._names[member.report.name] -= 1 + (member.report.name == self.source)
 
     def _replace(self, old: Member) -> bool:
-        """A node that joined after its namesake fell silent is that node, restarted."""
-        name = old.report.name
-        if self._names[name] < 2:
-            return False
-        new = next((m for m in self if m.report.name == name and m.joined_at > old.heard_at), None)
+        """Give an overdue member's place to its restart, if it has one."""
+        new = next((each for each in self._undecided if each.predecessor is old), None)
         if new is None:
             return False
         self._remove(old)

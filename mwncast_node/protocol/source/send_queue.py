@@ -2,12 +2,12 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 
 from mwncast_node.protocol.storage import ContentReader
 from mwncast_node.protocol.wire.frames import Extent, Kind, Offer, Report
 from mwncast_node.protocol.wire.limits import HISTORY
-from mwncast_node.protocol.wire.packets import HEADER_SIZE, cut
+from mwncast_node.protocol.wire.packets import CLOSES, HEADER_SIZE, OPENS, cut, unpack_packets
 from mwncast_node.ranges import RangeSet
 
 LIVE_QUEUE = 4 << 20
@@ -23,6 +23,10 @@ class SendQueue(ABC):
         self.packets = 0
         self.repairs = 0
         self.bytes = 0
+        self.stalled_since: float | None = None
+        """Since when bytes have been wanted that the content could not give."""
+        self.dropped: Counter[str] = Counter()
+        """A live stream's datagrams that were never sent, by reason."""
 
     @property
     @abstractmethod
@@ -79,6 +83,10 @@ class RangeQueue(SendQueue):
                 break
             self._note(number + len(packets), start, start + len(data), data_size)
             packets += cut(start, data, size)
+        if packets:
+            self.stalled_since = None
+        elif count and self.ready and self.stalled_since is None:
+            self.stalled_since = now
         return packets
 
     def request(self, report: Report) -> None:
@@ -191,7 +199,6 @@ class LiveQueue(SendQueue):
         super().__init__()
         self.offer = Offer(kind, label="a live stream", max_delay_ms=max(1, round(max_delay * 1000)))
         self.written = 0
-        self.expired = 0
         self._datagrams = kind is Kind.DATAGRAMS
         self._max_delay = max_delay
         self._queue: deque[tuple[float, bytes]] = deque()
@@ -216,18 +223,31 @@ class LiveQueue(SendQueue):
         if data:
             self._queue.append((now, data))
             self.written += len(data)
-            self._expire(now)
+            self.expire(now)
+        elif self._datagrams:
+            self.count_dropped("empty", 1)
+
+    def count_dropped(self, reason: str, datagrams: int) -> None:
+        self.dropped[reason] += datagrams
+
+    def input_rate(self, size: int) -> float:
+        """Packets of `size` bytes a second, going by the datagrams that are waiting."""
+        return sum(-(-len(data) // (size - HEADER_SIZE)) for _, data in self._queue) / self._max_delay
 
     def close(self) -> None:
         self._closed = True
 
     def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
-        self._expire(now)
+        self.expire(now)
         if self._cut and len(self._cut[0]) != size:
-            self._cut.clear()
+            # The packet size has changed. These are the rest of one write, so they follow on from each other.
+            parts = list(unpack_packets(b"".join(self._cut), len(self._cut[0])))
+            offset, flags, _ = parts[0]
+            data = b"".join(data for _, _, data in parts)
+            self._cut = deque(cut(offset, data, size, flags & OPENS | parts[-1][1] & CLOSES))
         while len(self._cut) < count and self._queue:
             data = self._queue.popleft()[1]
-            self._cut += cut(self._sent, data, size, self._datagrams)
+            self._cut += cut(self._sent, data, size, OPENS | CLOSES if self._datagrams else 0)
             self._sent += len(data)
             self.bytes += len(data)
         packets = [self._cut.popleft() for _ in range(min(count, len(self._cut)))]
@@ -240,16 +260,15 @@ class LiveQueue(SendQueue):
     def extent(self) -> Extent:
         return Extent(self._sent, self._sent, self._closed and not self.ready)
 
-    def _expire(self, now: float) -> None:
+    def expire(self, now: float) -> None:
         while (
             self._datagrams
             and self._queue
             and (self._queue[0][0] < now - self._max_delay or self.written - self._sent > LIVE_QUEUE)
         ):
             # The offset moves on, so that receivers count the gap.
-            length = len(self._queue.popleft()[1])
-            self._sent += length
-            self.expired += length
+            self._sent += len(self._queue.popleft()[1])
+            self.count_dropped("expired", 1)
 
 
 StreamQueue = PipeQueue | LiveQueue

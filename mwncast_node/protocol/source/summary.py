@@ -4,15 +4,20 @@ from typing import Literal
 
 from mwncast_node.coding import BACKEND
 from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol.advice import Advisor
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
 from mwncast_node.protocol.results import Event, Limit, NodeStatus, Progress, SendResult
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.epochs import EpochSwitch
+from mwncast_node.protocol.source.join import JoinPhase
 from mwncast_node.protocol.source.members import MemberTable
 from mwncast_node.protocol.source.send_queue import SendQueue
 from mwncast_node.protocol.source.send_rate import SendRate
 from mwncast_node.protocol.wire.frames import Kind, State
 from mwncast_node.text import listing, si
+
+LIKELY = 0.999
+"""A forecast under this is a warning."""
 
 
 class SourceSummary:
@@ -26,6 +31,8 @@ class SourceSummary:
         encoder: SymbolEncoder,
         rate: SendRate,
         epochs: EpochSwitch,
+        join: JoinPhase,
+        advisor: Advisor,
     ) -> None:
         self._options = options
         self._queue = queue
@@ -33,15 +40,19 @@ class SourceSummary:
         self._encoder = encoder
         self._rate = rate
         self._epochs = epochs
+        self._join = join
+        self._advisor = advisor
 
     def start_events(self) -> list[Event]:
-        offer, decision, feedback = self._queue.offer, self._epochs.decision, self._options.feedback
+        offer, feedback = self._queue.offer, self._options.feedback
         size = f" ({si(offer.payload, 'B')})" if offer.kind is Kind.FILES else ""
         audience = f"{len(self._members)} node(s)" if feedback else "whoever listens"
         events = [Event("started", f"sending {offer.label}{size} to {audience}")]
-        if decision and not feedback and (chance := decision.tuning.complete) is not None:
+        if (chance := self._forecast()) is not None:
             message = f"chance that every node gets a complete copy: {chance:.6f}"
-            events.append(Event("forecast", message, details={"complete": chance}))
+            events.append(
+                Event("forecast", message, "info" if chance >= LIKELY else "warning", {"complete": chance})
+            )
         return events
 
     def progress(
@@ -83,9 +94,11 @@ class SourceSummary:
         if absent := members.absent():
             return f"{listing(absent)} never joined"
         if not len(members):
-            return "no node joined: check that all use the same interface, group, port and key"
+            return "no node joined: " + self._advisor.likeliest_cause(
+                "check that all use the same interface, group, port and key, and a --ttl that is high enough"
+            )
         if members.missing:
-            return f"only {len(members)} of {self._options.expect} expected nodes joined"
+            return f"only {members.hosts} of {self._options.expect} expected nodes joined"
         if all(member.report.state is State.RELAYING for member in members):
             return "only relays without --out joined, so nobody has a copy"
         return None
@@ -115,8 +128,15 @@ class SourceSummary:
             tuning = decision.tuning
             result.capacity, result.relays = decision.plan.capacity, list(decision.plan.relays)
             result.window, result.speed, result.coding = tuning.window, float(tuning.speed), tuning.coding
-            result.complete = None if self._options.feedback else tuning.complete
+            result.complete = self._forecast()
         return result
+
+    def _forecast(self) -> float | None:
+        """For one-way files: the chance that every node hears of them in time, and decodes them all."""
+        decision = self._epochs.typical
+        if self._options.feedback or decision is None or decision.tuning.complete is None:
+            return None
+        return decision.tuning.complete * (1 - self._join.miss_chance)
 
     def _nodes(self) -> dict[str, NodeStatus]:
         if not self._options.feedback:

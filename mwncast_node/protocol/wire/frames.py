@@ -188,6 +188,10 @@ class Report(Struct, array_like=True, frozen=True, tag=3):
     missing: Annotated[tuple[tuple[Number, Number], ...], Meta(max_length=MAX_RANGES)]
     """Each is a gap from the end of the range before (or from 0), then a length."""
     reason: Text = ""
+    host: Number = 0
+    """The same in every run of this node, and different on every other host. 0 if that is not said."""
+    max_datagram: Word = 0
+    """The largest UDP payload that reaches the node, or 0 if that is not said."""
 
 
 Body = Announce | PlanPart | Probe | Report

@@ -16,6 +16,8 @@ PLAN_PART_SIZE = 900
 MAX_PLAN_BYTES = 6 << 20
 """Once inflated."""
 
+MIN_DATAGRAM = 1232
+"""The UDP payload that every path is taken to carry: IPv6's least MTU, less its headers."""
 MAX_SLOT_JUMP = 1 << 14
 """How far past the latest announcement a frame's slot may be."""
 HISTORY = 16 << 20

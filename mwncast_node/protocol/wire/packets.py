@@ -23,17 +23,16 @@ def _layout(size: int) -> str:
     return f"{_HEADER}{size - HEADER_SIZE}s"
 
 
-def cut(offset: int, data: bytes, size: int, datagram: bool = False) -> list[bytes]:
-    """Packets of `size` bytes that carry `data`, the last one padded."""
+def cut(offset: int, data: bytes, size: int, flags: int = 0) -> list[bytes]:
+    """Packets of `size` bytes that carry `data`, the last one padded. `flags` mark the two ends."""
     data_size = size - HEADER_SIZE
     count = -(-len(data) // data_size)
     if not count:
         return []
     words = [data_size] * count
     words[-1] = len(data) - (count - 1) * data_size
-    if datagram:
-        words[0] |= OPENS
-        words[-1] |= CLOSES
+    words[0] |= flags & OPENS
+    words[-1] |= flags & CLOSES
     (parts,) = columns(f"{data_size}s", [data.ljust(count * data_size, b"\0")])
     offsets = range(offset, offset + len(data), data_size)
     return list(map(struct.Struct(">" + _layout(size)).pack, offsets, words, parts))

@@ -1,0 +1,50 @@
+"""The largest datagram that reaches a node.
+
+Its own interface sets one limit. A narrower hop on the way sets another, and multicast brings no error back
+from it. But such a hop lets announcements through and no symbols, which no ordinary loss does for long.
+"""
+
+from mwncast_node.protocol import params
+from mwncast_node.protocol.wire.frames import SEAL_OVERHEAD, SYMBOL_OVERHEAD, Announce
+from mwncast_node.protocol.wire.limits import MIN_DATAGRAM
+
+
+class DatagramLimit:
+    def __init__(self, local: int, keyed: bool) -> None:
+        self.local = local
+        """What the node's own interface takes, or 0 if that is not known."""
+        self.narrow_path = False
+        self._overhead = SYMBOL_OVERHEAD + SEAL_OVERHEAD * keyed
+        self._symbols = -1
+        self._since = (0.0, 0)
+        """The time and slot of the first announcement since the latest symbol."""
+        self._slot = self._announcements = 0
+
+    @property
+    def size(self) -> int:
+        """What to report."""
+        return MIN_DATAGRAM if self.narrow_path else self.local
+
+    def set_local(self, size: int) -> None:
+        self.local = size
+
+    def exceeded_by(self, announce: Announce) -> int:
+        """The size of the source's datagrams if they are too large for this node, or else 0."""
+        sent = announce.room + self._overhead
+        return sent if 0 < self.size < sent else 0
+
+    def on_announcement(self, announce: Announce, symbols: int, now: float) -> None:
+        """It came from a sender that this node listens to. `symbols` counts all that have arrived."""
+        if symbols != self._symbols:
+            self._symbols, self._since, self._announcements = symbols, (now, announce.slot), 0
+        elif announce.slot > self._slot:
+            if not self._announcements:
+                self._since = now, self._slot
+            self._announcements += 1
+        self._slot = announce.slot
+        self.narrow_path |= (
+            self._announcements >= params.NARROW_PATH_ANNOUNCEMENTS
+            and announce.slot - self._since[1] >= params.NARROW_PATH_SLOTS
+            and now - self._since[0] >= params.NARROW_PATH_TIME
+            and announce.room + self._overhead > MIN_DATAGRAM
+        )
