@@ -5,7 +5,7 @@ from collections import Counter
 from random import Random
 
 from mwncast_node.emulation.endpoint import EmulatedEndpoint
-from mwncast_node.lab.virtual import VirtualNetwork
+from mwncast_node.lab.virtual import RadioNetwork, VirtualNetwork
 from mwncast_node.planning.model import Conditions, Topology
 from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.receiver.machine import Receiver
@@ -98,8 +98,16 @@ def frames_in(transmits):
 
 
 class Scenario:
-    def __init__(self, emulate=None, seed=0, path=None, key=None):
-        self.network = VirtualNetwork(path)
+    """Nodes on the links of `emulate`, or on perfect ones. Each channel has air of its own, without limit.
+
+    With `air=Air(phy=6, fading=True)` they share one 802.11 channel instead, and `network.air_time` tells
+    who used it: `.seconds("r1", "report")`, `.frames(kind="symbol", start=1, end=2)`, `.totals()`,
+    `.control_share(start, end)` and `.dropped["s"]`.
+    """
+
+    def __init__(self, emulate=None, seed=0, path=None, key=None, air=None):
+        self.network = RadioNetwork(emulate, air, seed, path) if air else VirtualNetwork(path)
+        self.air = air
         self.emulate, self.seed, self.key = emulate, seed, key
         self.random = Random(seed)
         self.machines = {}
@@ -112,9 +120,9 @@ class Scenario:
     def start(self, label, machine):
         self.machines[label] = machine
         endpoint = Endpoint(machine)
-        self.network.add(
-            label, EmulatedEndpoint(endpoint, self.emulate, self.seed) if self.emulate else endpoint
-        )
+        if self.emulate and not self.air:
+            endpoint = EmulatedEndpoint(endpoint, self.emulate, self.seed)
+        self.network.add(label, endpoint)
         return machine
 
     def node(self, name, relay=False, stream=False, label=None, key=..., store=None, host=None, **options):

@@ -40,6 +40,11 @@ class Fading(NamedTuple):
         return self.fresh < _ONE
 
     @property
+    def renewal(self) -> float:
+        """The chance that a slot takes a new state."""
+        return self.fresh / _ONE
+
+    @property
     def forced_good(self) -> int:
         """The threshold for a slot that must take a new state whatever its draw."""
         return self.good * _ONE // self.fresh
@@ -64,11 +69,9 @@ class Link:
         times = [-inf, *(change.at for change in changes)]
         prps = [topology.prp(sender, receiver), *(change.prp for change in changes)]
         self.starts = sorted({*times, born, dead} - {inf})
-        """When each of `fadings` takes over, in seconds."""
-        self.fadings = [
-            Fading.of(prps[bisect_right(times, at) - 1] if born <= at < dead else 0.0, conditions.burst)
-            for at in self.starts
-        ]
+        """When each of `prps` and `fadings` takes over, in seconds."""
+        self.prps = [prps[bisect_right(times, at) - 1] if born <= at < dead else 0.0 for at in self.starts]
+        self.fadings = [Fading.of(prp, conditions.burst) for prp in self.prps]
         self._delay = conditions.delay
         self._jitter = conditions.jitter
         # The last run looked up (fading, first slot, last slot, state), so that slots in order are cheap.

@@ -7,6 +7,11 @@ from functools import partial
 from itertools import count, groupby
 from operator import attrgetter
 
+from mwncast_node.emulation.airtime import AirTime, kind_of
+from mwncast_node.emulation.medium import SharedMedium
+from mwncast_node.emulation.phy import Air
+from mwncast_node.errors import InputError
+from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.results import Event
@@ -17,6 +22,7 @@ Flight = tuple[float, list[bytes]]
 Path = Callable[[str, str, int, list[bytes]], Iterable[Flight]]
 """What the network makes of a batch, given its sender, its receiver and its channel."""
 
+HEADERS = 28
 LATENCY = 0.0003
 TIMER_STEP = 0.0002
 """No real timer fires sooner than this after it is set."""
@@ -99,7 +105,10 @@ class VirtualNetwork:
             self._joined[label] = channels
 
     def _send(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
-        self.sent[channel] += sum(map(len, datagrams)) + 28 * len(datagrams)
+        self.sent[channel] += sum(map(len, datagrams)) + HEADERS * len(datagrams)
+        self._carry(sender, channel, datagrams)
+
+    def _carry(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
         self.at(self.now + LATENCY, lambda: self._spread(sender, channel, datagrams))
 
     def _spread(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
@@ -114,12 +123,64 @@ class VirtualNetwork:
                 endpoint.receive_parsed(frames, self.now, Arrival())
                 self._wake(label)
                 continue
-            for delay, batch in (
-                self.path(sender, label, channel, datagrams) if self.path else [(0, datagrams)]
-            ):
-                self.at(self.now + delay, partial(self._arrive, label, channel, batch))
+            self._follow_path(sender, label, channel, datagrams)
+
+    def _follow_path(self, sender: str, label: str, channel: int, datagrams: list[bytes]) -> None:
+        for delay, batch in self.path(sender, label, channel, datagrams) if self.path else [(0, datagrams)]:
+            self.at(self.now + delay, partial(self._arrive, label, channel, batch))
 
     def _arrive(self, label: str, channel: int, datagrams: list[bytes]) -> None:
         if endpoint := self._members.get(channel, {}).get(label):
             endpoint.receive(channel, join_datagrams(datagrams), self.now, Arrival())
             self._wake(label)
+
+
+class RadioNetwork(VirtualNetwork):
+    """Every channel goes over one 802.11 medium, whose links are the topology's.
+
+    Add plain endpoints: each is the station of its machine's name. `path` applies to what the air delivers.
+    """
+
+    def __init__(self, topology: Topology, air: Air, seed: int, path: Path | None = None) -> None:
+        super().__init__(path)
+        self.air_time = AirTime()
+        self._medium: SharedMedium[tuple[str, int, bytes]] = SharedMedium(
+            topology, air, seed, self._on_air, lambda sender: self.air_time.dropped.update([sender])
+        )
+        self._labels: dict[str, dict[str, None]] = {}
+        self._armed = NEVER
+
+    def add(self, label: str, endpoint: Endpoint) -> None:
+        name = endpoint.machine.name
+        if name not in self._medium:
+            raise InputError(f"the topology has no node {name!r}")
+        for labels in self._labels.values():
+            labels.pop(label, None)
+        self._labels.setdefault(name, {})[label] = None
+        super().add(label, endpoint)
+
+    def _carry(self, sender: str, channel: int, datagrams: list[bytes]) -> None:
+        machine = self.endpoints[sender].machine
+        if machine.tx.slots:
+            self._medium.start_clock(self.now)
+        for datagram in datagrams:
+            self._medium.send(machine.name, len(datagram) + HEADERS, (sender, channel, datagram), self.now)
+        self._arm()
+
+    def _arm(self) -> None:
+        if (deadline := self._medium.deadline()) < self._armed:
+            self._armed = deadline
+            self.at(deadline, self._advance)
+
+    def _advance(self) -> None:
+        if self.now != self._armed:
+            return
+        self._armed = NEVER
+        for _, receiver, (sender, channel, datagram) in self._medium.advance(self.now):
+            for label in self._labels.get(receiver, ()):
+                if label in self._members.get(channel, ()):
+                    self._follow_path(sender, label, channel, [datagram])
+        self._arm()
+
+    def _on_air(self, time: float, sender: str, frame: tuple[str, int, bytes], seconds: float) -> None:
+        self.air_time.add(time, sender, kind_of(frame[2]), seconds)
