@@ -108,7 +108,7 @@ def every_kind():
         frames.Announce(1, 2, "s", frames.Phase.IDLE, offer, extent, 3, 5, 4, 6, 7, 8, 9, 10, *ids),
         frames.PlanPart(1, 2, 3, 4, 5, b"p" * 300),
         frames.Probe(1, 2),
-        frames.Report(*node, 5, 6, 7, 8, 9, 13, 10, 11, 12, links, missing, "full"),
+        frames.Report(*node, 5, 6, 7, 8, 9, 13, 10, 11, 12, links, missing, "full", big, 1372),
     ]
     return [
         *(frames.pack(frames.ControlFrame(0xFFFFFFFF, 2, 16, big, 4, "n" * 40, body)) for body in bodies),

@@ -47,6 +47,7 @@ local BODIES = {
         { "slot", "number" }, { "clock_us", "number" }, { "waited_us", "number" }, { "overruns", "number" },
         { "backlog", "number" }, { "settled", "number" }, { "held", "number" }, { "lost", "number" },
         { "links", "list", LINK }, { "missing", "list", RANGE }, { "reason", "text" },
+        { "host", "number" }, { "max_datagram", "word" },
     },
 }
 
