@@ -14,7 +14,6 @@ import typer
 from mwncast_node import __version__
 from mwncast_node.cli import analyze, doctor, nodes, plan, simulate, testbed
 from mwncast_node.cli.log import ErrorLog, write
-from mwncast_node.cli.options import variable
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.system import explain_import_error, is_posix
 
@@ -30,7 +29,6 @@ To see it work on this host:  mwncast demo
 On each host that receives:   mwncast receiver --interface eth0 --out in/
 Then, on the one that sends:  mwncast source big.iso --interface eth0"""
 _VARIABLES = "Every option but --json is also read from the environment: --key-file from MWNCAST_KEY_FILE."
-_PATH_FLAGS = ("--key-file", "--topology", "--emulate", "--out")
 _NEED_POSIX = ("demo", "source", "receiver", "relay", "doctor", "testbed")
 _ORDER = "demo source receiver relay keygen doctor plan topology analyze simulate reproduce testbed"
 
@@ -108,7 +106,7 @@ def run(arguments: Sequence[str]) -> int:
                 write(str(error))
                 return 2
             code, message = _explain(error)
-            error_log.error(message + (_environment_hint(message, arguments) if code == 2 else ""))
+            error_log.error(message + (_environment_hint(error, arguments) if code == 2 else ""))
     return code if isinstance(code, int) else 0
 
 
@@ -151,19 +149,19 @@ def _explain(error: Exception) -> tuple[int, str]:
     raise error
 
 
-def _environment_hint(message: str, arguments: Sequence[str]) -> str:
-    """Name the environment variables that set the flags which an error mentions, if any did."""
+def _environment_hint(error: Exception, arguments: Sequence[str]) -> str:
+    """Name the variables that gave the refused command a value, since its line does not show them."""
+    if isinstance(error, _UsageError):
+        suspects: list[Any] = [parameter] if (parameter := getattr(error, "param", None)) else []
+    else:
+        chosen = command()
+        for word in arguments[:2]:
+            chosen = getattr(chosen, "commands", {}).get(word, chosen)
+        suspects = chosen.params
     typed = {argument.partition("=")[0] for argument in arguments}
-    values = {flag: os.environ.get(variable(flag)) for flag in _PATH_FLAGS}
-    # An error about a file names the file, and not always its flag.
-    words = re.split(r"[:,]?\s", message)
-    flags = re.findall(r"--[a-z][a-z-]*", message) + [flag for flag in values if values[flag] in words]
-    names = [
-        variable(flag)
-        for flag in dict.fromkeys(flags)
-        if flag not in typed and os.environ.get(variable(flag))
-    ]
-    return f"; the environment sets {' and '.join(names)}" if names else ""
+    names = [each.envvar for each in suspects if each.envvar and typed.isdisjoint(each.opts)]
+    names = [name for name in names if os.environ.get(name)]
+    return f"; the environment sets {', '.join(names)}" if names else ""
 
 
 def _reopen_closed_streams() -> None:

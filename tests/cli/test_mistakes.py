@@ -233,3 +233,11 @@ def test_an_unset_shell_variable_never_stands_for_the_current_folder(mwncast):
 def test_an_unknown_command(mwncast):
     assert not problem_with(mwncast("sned"), "sned")
     assert not problem_with(mwncast("testbed", "walk"), "walk")
+
+
+def test_only_variables_that_the_command_took_are_named(mwncast, monkeypatch):
+    for name, value in (("--window", "0"), ("--ttl", "0"), ("--keep", "1"), ("--seed", "1")):
+        monkeypatch.setenv(variable(name), value)
+    assert mwncast("source", __file__, "--ttl=0").err.endswith("sets MWNCAST_WINDOW, MWNCAST_SEED\n")
+    assert "environment" not in mwncast("source", __file__, "--port", "--window").err
+    assert "environment" not in mwncast("plan", "--window.csv").err

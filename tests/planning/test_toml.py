@@ -1,3 +1,4 @@
+import tomllib
 from dataclasses import replace
 from pathlib import Path
 
@@ -131,3 +132,14 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(toml_form, "MAX_EVENTS", 1)
     with pytest.raises(InputError, match="line 10: there are more events than the limit"):
         read(LINKS + EVENT + "at = 2\ndies = 'r2'")
+
+
+def test_a_syntax_errors_own_line_is_used_where_python_gives_it(monkeypatch):
+    def fail(text):
+        error = tomllib.TOMLDecodeError.__new__(tomllib.TOMLDecodeError)
+        error.args, error.msg, error.lineno = ("in other words",), "Bad key", 2
+        raise error
+
+    monkeypatch.setattr(tomllib, "loads", fail)
+    with pytest.raises(InputError, match='line 2: not valid TOML: Bad key, in "b"'):
+        parse_topology(b"a\nb\nc", "t.toml")

@@ -10,7 +10,7 @@ from mwncast_node.errors import InputError
 from mwncast_node.planning.formats.collector import FieldError, LinkCollector, parse_prp, quoted
 from mwncast_node.planning.formats.encoding import check_size, decode, read_file
 from mwncast_node.planning.formats.tables import read_table
-from mwncast_node.planning.formats.toml_lines import KeyPath, has_deep_key, line_of
+from mwncast_node.planning.formats.toml_lines import KeyPath, has_deep_key, line_of, place_of
 from mwncast_node.planning.model import MAX_CHANNELS, Conditions, LinkChange
 from mwncast_node.units import parse_duration
 
@@ -55,12 +55,12 @@ class TomlForm:
             return tomllib.loads(self._text)
         except RecursionError:
             raise InputError(f"{self._file}: not valid TOML for a topology: nested too deeply") from None
-        except ValueError as error:
-            found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
-            line = int(found[2]) if found else self._text.rstrip().count("\n") + 1
-            cause = (found[1] if found else str(error))[:100]
+        except tomllib.TOMLDecodeError as error:
+            cause, line = place_of(error, self._text)
             shown = self._text.split("\n", line)[line - 1].strip()
             raise FieldError(f"not valid TOML: {cause}, in {quoted(shown)}").at(self._file, line) from None
+        except ValueError:
+            raise InputError(f"{self._file}: not valid TOML: a number has too many digits") from None
 
     def _get(self, *key_path: str | int) -> Any:
         self._key_path = key_path

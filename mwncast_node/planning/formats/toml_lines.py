@@ -19,6 +19,15 @@ def has_deep_key(text: str) -> bool:
     return _DEEP_KEY.search(_TEXT.sub("", text)) is not None
 
 
+def place_of(error: tomllib.TOMLDecodeError, text: str) -> tuple[str, int]:
+    """An error's cause and line. Before Python 3.14 they are not attributes, and only its text has them."""
+    last = text.rstrip().count("\n") + 1
+    if hasattr(error, "msg") and hasattr(error, "lineno"):
+        return error.msg[:100], min(error.lineno, last)
+    found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
+    return (found[1][:100], int(found[2])) if found else (str(error)[:100], last)
+
+
 def line_of(text: str, key_path: KeyPath) -> int:
     """The line of a value in valid TOML, or failing that of the nearest thing that holds it."""
     depth, offset = 0, 0
