@@ -36,8 +36,15 @@ class Display:
         self._bar: rich.progress.Progress | None = None
         self._status_at = time.monotonic() + STATUS_EVERY / 2
         self._last: object = None
+        self._failures_logged = self._failures = 0
+
+    @property
+    def logged_every_failure(self) -> bool:
+        """Whether a receiver had failed transfers, and each has had its line already."""
+        return self._failures_logged >= self._failures > 0
 
     def event(self, event: Event) -> None:
+        self._failures_logged += event.kind == "failed"
         if self._quiet and event.level == "info":
             return
         if self._as_json:
@@ -46,6 +53,7 @@ class Display:
             self._line(("" if event.level == "info" else f"{event.level}: ") + printable(event.message))
 
     def progress(self, progress: Progress) -> None:
+        self._failures = progress.transfers["failed"]
         if progress.phase == "waiting":
             self.close()
             return

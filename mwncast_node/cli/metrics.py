@@ -9,14 +9,15 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from mwncast_node.errors import InputError
-from mwncast_node.protocol.results import Event, Progress
+from mwncast_node.protocol.results import DROP_REASONS, OUTCOMES, Event, Progress
 from mwncast_node.protocol.settings import check_range
 from mwncast_node.text import printable
 
-WATCHED_EVENTS = {
-    "info": "joined restarted returned started received confirmed",
-    "warning": "failed superseded silent dismissed unreachable too_many_nodes gap overrun silence keyed "
-    "unkeyed wrong_key other_version skipped tuning socket offload",
+EVENTS = {
+    "info": "listening joined restarted returned started plan forecast resumed received confirmed superseded "
+    "already_received mtu",
+    "warning": "failed forecast silent dismissed unreachable too_many_nodes gap overrun silence unanswered "
+    "mtu disk dropping keyed unkeyed wrong_key other_version skipped tuning socket offload",
 }
 """Counted from zero, by level. Prometheus sees no increase in a series that first appears at 1."""
 
@@ -37,7 +38,7 @@ class Metrics(Collector):
     def __init__(self) -> None:
         self._progress = Progress("waiting")
         self._slots = self._lost = 0
-        self._events = {(kind, level): 0 for level, kinds in WATCHED_EVENTS.items() for kind in kinds.split()}
+        self._events = {(kind, level): 0 for level, kinds in EVENTS.items() for kind in kinds.split()}
 
     def progress(self, progress: Progress) -> None:
         # A node counts from 0 in each transfer, and a Prometheus counter only rises.
@@ -72,8 +73,11 @@ class Metrics(Collector):
         if now.limit:
             limit.add_metric([_label(now.limit.node), now.limit.cause], 1)
         dropped = CounterMetricFamily("mwncast_dropped_datagrams", "Datagrams dropped", labels=["reason"])
-        for reason, count in now.dropped.items():
+        for reason, count in (dict.fromkeys(DROP_REASONS, 0) | now.dropped).items():
             dropped.add_metric([reason], count)
+        transfers = CounterMetricFamily("mwncast_transfers", "Transfers that have ended", labels=["outcome"])
+        for outcome in OUTCOMES:
+            transfers.add_metric([outcome], now.transfers[outcome])
         prp = GaugeMetricFamily("mwncast_link_prp", "Reception probability", labels=["sender", "receiver"])
         held = GaugeMetricFamily(
             "mwncast_node_held_bytes", "Bytes held by each node", labels=["node", "state"]
@@ -87,7 +91,7 @@ class Metrics(Collector):
         events = CounterMetricFamily("mwncast_events", "Lines in the log", labels=["event", "level"])
         for labels, count in self._events.items():
             events.add_metric(labels, count)
-        yield from (phase, limit, dropped, prp, held, events)
+        yield from (phase, limit, dropped, transfers, prp, held, events)
 
 
 @contextmanager

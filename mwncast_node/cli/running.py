@@ -10,6 +10,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -41,6 +42,10 @@ class OutputFlags:
     metrics_address: str
     metrics_port: int | None
 
+    @cached_property
+    def display(self) -> Display:
+        return Display(self.log_json, self.quiet)
+
 
 def load_optional_topology(path: Path | None) -> Topology | None:
     if path is None:
@@ -52,7 +57,7 @@ def load_optional_topology(path: Path | None) -> Topology | None:
 
 def run_node(start: Callable[..., Awaitable[R]], output: OutputFlags) -> R:
     """`start` is one of the API's functions with all but its callbacks and `stop` filled in."""
-    display = Display(output.log_json, output.quiet)
+    display = output.display
     observers: list[Display | Metrics] = [display]
 
     def on_event(event: Event) -> None:
@@ -103,7 +108,7 @@ def _stop_on_signals() -> asyncio.Event:
 
 def report_result(result: Result, output: OutputFlags, out: str | None = None) -> None:
     """Print the result, and raise if the transfer failed. `out` is a receiver's --out."""
-    display = Display(output.log_json, output.quiet)
+    display = output.display
     if output.as_json:
         fields = asdict(replace(result, measured=None) if isinstance(result, SendResult) else result)
         fields.pop("measured", None)
@@ -120,10 +125,14 @@ def report_result(result: Result, output: OutputFlags, out: str | None = None) -
             display.event(
                 Event("kept", f"what has arrived is kept in {state}, for the next run to resume from")
             )
+    kind, message = "failed", result.error or ""
+    if isinstance(result, ReceiveResult) and display.logged_every_failure:
+        # Whoever counts `failed` events must not count a transfer twice.
+        kind, message = "stopped", f"stopped, and not everything was delivered: {message}"
     if output.log_json:
-        display.event(Event("failed", result.error or "", "error"))
+        display.event(Event(kind, message, "error"))
         raise typer.Exit(2 if refused else 1)
-    raise (InputError if refused else TransferError)(result.error)
+    raise (InputError if refused else TransferError)(message)
 
 
 def _summary(result: Result) -> list[str]:

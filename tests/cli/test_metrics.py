@@ -4,6 +4,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 from mwncast_node import Event, Limit, LinkCount, NodeStatus, Progress
 from mwncast_node.cli.metrics import Metrics
+from mwncast_node.protocol.results import DROP_REASONS, OUTCOMES
 
 
 def page(metrics):
@@ -31,3 +32,12 @@ def test_events_to_alert_on_are_counted_from_zero():
         assert f"{series} 0.0" in page(metrics)
         metrics.event(Event(kind, "", level))
     assert page(metrics).count('mwncast_events_total{event="gap",level="warning"} 1.0') == 1
+
+
+def test_drops_and_outcomes_are_counted_from_zero():
+    metrics = Metrics()
+    series = [f'mwncast_dropped_datagrams_total{{reason="{reason}"}}' for reason in DROP_REASONS]
+    series += [f'mwncast_transfers_total{{outcome="{outcome}"}}' for outcome in OUTCOMES]
+    assert all(f"{each} 0.0" in page(metrics) for each in series)
+    metrics.progress(Progress("waiting", dropped={"foreign": 3}))
+    assert page(metrics).count('{reason="foreign"} 3.0') == page(metrics).count('{reason="foreign"}') == 1

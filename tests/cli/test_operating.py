@@ -79,6 +79,31 @@ def test_a_watched_transfer_stops_on_sigterm_and_resumes(daemons, file):
     assert (source.events()[-1]["level"], source.events()[-1]["event"]) == ("error", "failed")
 
 
+def outcomes(node):
+    kinds = ("received", "failed", "superseded", "stopped", "finished")
+    return [(each["event"], each["level"]) for each in node.events() if each["event"] in kinds]
+
+
+@pytest.mark.parametrize("then", [None, "another file", "the same file"])
+def test_a_failure_is_logged_once_and_stands_until_it_is_made_good(daemons, file, then):
+    port = free_port(socket.SOCK_STREAM)
+    service = daemons.receiver("service", "--keep", "--log-json", "--metrics-port", port)
+    once = daemons.receiver("once", "--log-json")
+    assert scrape(port)["mwncast_transfers_total", "failed"] == 0
+    source = daemons.source(file, "--expect", 2, "--rate", "500k", "--log-json")
+    source.wait_for('"event": "started"').signal().wait(code=1)
+    assert outcomes(source) == outcomes(once.wait(code=1)) == [("failed", "error")]
+    until(lambda: scrape(port)["mwncast_transfers_total", "failed"] == 1)
+    expected = [("failed", "warning")]
+    if then:
+        daemons.source(file if then == "the same file" else __file__, "--expect", 1).wait()
+        until(lambda: scrape(port)["mwncast_transfers_total", "delivered"] == 1)
+        expected.append(("received", "info"))
+    good = then == "the same file"
+    service.signal().wait(code=0 if good else 1)
+    assert outcomes(service) == [*expected, ("finished", "info") if good else ("stopped", "error")]
+
+
 def test_ctrl_c_ends_a_waiting_receiver_with_one_line_and_a_service_with_success(daemons):
     once, service = daemons.receiver("once", ready=False), daemons.relay("service", "--keep")
     once.wait_for(" is on ").signal(signal.SIGINT).wait(code=1)

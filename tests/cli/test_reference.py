@@ -11,8 +11,10 @@ import pytest
 
 import mwncast_node
 from mwncast_node import NodeOptions, Progress, SendOptions, receive, send
-from mwncast_node.cli.metrics import Metrics
+from mwncast_node.cli.metrics import EVENTS, Metrics
 from mwncast_node.cli.options import variable
+from mwncast_node.protocol.advice import HINTS
+from mwncast_node.protocol.results import DROP_REASONS
 from tests.cli.commands import COMMANDS
 
 ROOT = Path(__file__).parents[2]
@@ -121,9 +123,9 @@ def test_the_nodes_json(daemons, tmp_path):
 
 def test_the_json_of_the_slow_commands():
     from mwncast_node.lab.reproduction.claims import Claim
-    from mwncast_node.lab.testbed.outcome import Outcome
+    from mwncast_node.lab.testbed.outcome import RunOutcome
 
-    check("testbed run", [field.name for field in fields(Outcome)], declared(Outcome))
+    check("testbed run", [field.name for field in fields(RunOutcome)], declared(RunOutcome))
     check("reproduce", ["claims", "files"], declared(Claim))
 
 
@@ -132,10 +134,12 @@ def test_metrics_progress_and_reasons_for_dropping():
     names = {metric.name + "_total" * (metric.type == "counter") for metric in Metrics().collect()}
     assert quoted(page["Metrics"], 0) == names
     assert quoted(page["Progress lines"], 0) == {field.name for field in fields(Progress)}
-    counted = " ".join(re.findall(r'drops\[.*\] \+=|_count\("\w+"', SOURCES))
-    assert quoted(page["Dropped datagrams"], 0) == set(re.findall(r'"(\w+)"', counted))
+    counted = " ".join(re.findall(r'drops\[.*\] \+=|(?:_count|count_dropped)\("\w+"', SOURCES))
+    assert quoted(page["Dropped datagrams"], 0) == set(DROP_REASONS) >= set(re.findall(r'"(\w+)"', counted))
 
 
-def test_every_event_is_listed():
-    logged = set(re.findall(r'(?:\bEvent|_say)\(\s*"(\w+)"', SOURCES))
-    assert len(logged) > 20 and logged - quoted(tables(OPERATIONS)["Logs"], 0) == set()
+def test_every_event_is_listed_and_counted_from_zero():
+    logged = set(re.findall(r'(?:\bEvent|\b_log|warn_once)\(\s*"(\w+)"', SOURCES)) | set(HINTS)
+    counted = {kind for kinds in EVENTS.values() for kind in kinds.split()}
+    outside_a_node = {"warning", "kept", "finished", "stopped"}
+    assert len(logged) > 20 and logged <= quoted(tables(OPERATIONS)["Logs"], 0) == counted | outside_a_node

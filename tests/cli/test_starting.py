@@ -30,6 +30,15 @@ def test_every_node_says_whether_it_has_a_key(daemons, tmp_path, keyed):
         assert len([each for each in node.events("warning") if "KEY_FILE" in each["message"]]) == (not keyed)
 
 
+def test_a_keyed_source_warns_of_unkeyed_traffic(daemons, tmp_path):
+    make_key(tmp_path / "key")
+    source = daemons.source(__file__, "--expect", 1, "--key-file", tmp_path / "key", "--log-json")
+    daemons.source(__file__, "--expect", 2)
+    daemons.receiver("r1")
+    [event] = source.wait_for('"event": "unkeyed"').events("unkeyed")
+    assert event["level"] == "warning"
+
+
 @pytest.mark.parametrize(
     "name", ["KEY_FILE", "INTERFACE", "GROUP", "PORT", "TTL", "EXPECT", "TOPOLOGY", "RATE", "TIMEOUT"]
 )
