@@ -31,6 +31,25 @@ class Crash:
     """Seconds until it is started again, or None for never."""
 
 
+@dataclass(frozen=True)
+class NarrowLink:
+    """No larger datagram reaches the node."""
+
+    node: str
+    size: int
+    known: bool
+    """Whether it is the node's own interface, or a hop that nobody knows of."""
+
+
+@dataclass(frozen=True)
+class Stall:
+    """A host's disk, or the reader of its stream, takes and gives nothing."""
+
+    host: str
+    start: float
+    seconds: float
+
+
 @dataclass
 class Case:
     seed: int = 0
@@ -44,12 +63,19 @@ class Case:
     """Each node has one radio, as under --emulate."""
     delay: float = 0.0
     bottlenecks: tuple[Bottleneck, ...] = ()
+    narrow: NarrowLink | None = None
+    clones: bool = False
+    """All nodes have one name."""
 
     kind: str = "files"
     """One of files, pipe, live pipe and datagrams."""
     size: int = 60_000
     piece: int = 1316
     """Bytes in each write to a stream."""
+    gaps: tuple[float, ...] = ()
+    """Further transfers, by the seconds between the end of one and the launch of the next."""
+    keep: bool = False
+    """Nodes stay for transfer after transfer. Otherwise a script starts them again for each."""
 
     key: bytes | None = None
     datagram: int = 1472
@@ -65,6 +91,11 @@ class Case:
     partitions: tuple[Partition, ...] = ()
     crashes: tuple[Crash, ...] = ()
     late: dict[str, float] = field(default_factory=dict)
+    stall: Stall | None = None
+
+    @property
+    def transfers(self):
+        return 1 + len(self.gaps)
 
     @property
     def live(self):

@@ -1,5 +1,6 @@
 """What must be true of every run. Each check yields (host, what is wrong)."""
 
+from collections import Counter
 from typing import NamedTuple
 
 from tests.swarm import oracle
@@ -31,14 +32,26 @@ def in_order(case, writes, data):
     return True
 
 
-def has_copy(run, node):
-    """Whether the node got the content, by what it wrote. Of a live stream, whether it saw the end."""
+def pipes_written(run, life):
+    """How many bytes of each pipe in turn a node wrote, or None if it wrote anything else."""
+    written, at = [0] * len(run.contents), 0
+    for _, data in life.outlet.writes:
+        onward = range(at, len(written) if run.case.keep or not any(written) else at + 1)
+        at = next((n for n in onward if run.contents[n].startswith(data, written[n])), None)
+        if at is None:
+            return None
+        written[at] += len(data)
+    return written
+
+
+def copies(run, node):
+    """The contents that the node got, by what it wrote. Of a live stream, whether it saw the end."""
     if run.case.kind == "files":
-        store = run.stores.get(node)
-        return bool(store and store.poll() and store.data == run.contents[0])
+        return [data for (host, data), store in run.stores.items() if host == node and store.complete]
     if run.case.live:
-        return bool(run.events("received", node))
-    return any(life.outlet.data in run.contents for life in run.lives_of(node))
+        return run.contents if run.events("received", node) else []
+    whole = (zip(run.contents, pipes_written(run, life) or (), strict=False) for life in run.lives_of(node))
+    return [data for pairs in whole for data, size in pairs if size == len(data)]
 
 
 def no_exception(run):
@@ -48,7 +61,7 @@ def no_exception(run):
 
 def right_bytes(run):
     case = run.case
-    for node, store in run.stores.items():
+    for (node, _), store in run.stores.items():
         if store.wrong_at is not None:
             yield node, f"stored wrong bytes at {store.wrong_at}"
     for life in run.lives:
@@ -58,9 +71,12 @@ def right_bytes(run):
             writes = [data for _, data in life.outlet.writes]
             right = any(in_order(case, writes, data) for data in run.contents)
         else:
-            right = any(data.startswith(life.outlet.data) for data in run.contents)
+            right = pipes_written(run, life) is not None
         if not right:
             yield life.host, "wrote bytes that are not the stream's"
+    for node in case.nodes if case.kind == "pipe" and case.size > 1 and not case.crashes else ():
+        if len(set(got := copies(run, node))) < len(got):
+            yield node, "wrote one stream twice"
 
 
 def ends(run):
@@ -78,10 +94,28 @@ def completes(run):
         if not oracle.owed(case, node):
             continue
         life = run.lives_of(node)[-1]
-        if not has_copy(run, node):
+        if not set(run.contents) <= set(copies(run, node)):
             yield node, f"has no copy: {life.result.error if life.result else 'it has not ended'}"
         elif case.live and calm and len(life.outlet.data) < LIVE_SHARE * case.size - case.piece:
             yield node, f"got only {len(life.outlet.data)} of {case.size} bytes in time"
+
+
+def broke_off(run, life):
+    if life.outlet:
+        return any(0 < size < run.case.size for size in pipes_written(run, life) or ())
+    stores = (store for (host, _), store in run.stores.items() if host == life.host)
+    return len(run.lives_of(life.host)) == 1 and any(each.held.total and not each.complete for each in stores)
+
+
+def one_outcome(run):
+    """For each transfer that a node joins: in its counters, and in its log or else its result."""
+    for life in (life for life in run.lives if life.host != SOURCE and life.result):
+        kinds = Counter(event.kind for event in run.events_of(life))
+        logged = kinds["received"] + kinds["failed"] + kinds["superseded"]
+        logged += logged < kinds["joined"] and not (run.case.keep or life.result.ok)
+        counted = sum(life.machine.progress().transfers.values())
+        if not kinds["joined"] == logged == counted:
+            yield life.host, f"joined {kinds['joined']} transfer(s), logged {logged} and counted {counted}"
 
 
 def node_verdicts(run):
@@ -89,8 +123,10 @@ def node_verdicts(run):
     for life in run.lives:
         if life.host == SOURCE or not (life.result and life.result.ok):
             continue
-        if not has_copy(run, life.host):
+        if life.result.transfers and not copies(run, life.host):
             yield life.host, "says that it succeeded, and has no copy"
+        elif case.keep and broke_off(run, life):
+            yield life.host, "says that it succeeded, and has only part of a transfer"
         elif case.live and not case.crashes:
             joined = run.events("joined", life.host)[-1][0]
             untold = case.size - len(life.outlet.data) - life.result.skipped
@@ -102,35 +138,41 @@ def node_verdicts(run):
 
 
 def no_false_success(run):
-    case, result = run.case, run.lives_of(SOURCE)[-1].result
-    for node in case.nodes if result else ():
-        named = node in result.nodes and result.nodes[node].state == "done"
-        if (named or (result.ok and case.counted)) and not has_copy(run, node):
-            yield node, "has no copy, and the source says that it has"
-    if result and result.ok:
-        for node, status in result.nodes.items():
+    case = run.case
+    for source in (life for life in run.lives_of(SOURCE) if life.result):
+        result = source.result
+        lacking = [node for node in case.nodes if source.data not in copies(run, node)]
+        done = [label for label, status in result.nodes.items() if status.state == "done"]
+        for node in lacking:
+            if node in done or (result.ok and case.counted):
+                yield node, "has no copy, and the source says that it has"
+        if len(done) > len(case.nodes) - len(lacking):
+            yield SOURCE, f"counts {len(done)} copies, and there are fewer"
+        for label, status in result.nodes.items() if result.ok else ():
             if not status.ok:
-                yield node, f"is listed as {status.state}, and the source says that all went well"
+                yield label, f"is listed as {status.state}, and the source says that all went well"
 
 
 def no_false_failure(run):
-    case, source = run.case, run.lives_of(SOURCE)[-1]
-    if not source.result or source.result.ok:
-        return
-    # A source cannot hear of a node that finished and left before it started, or that died unheard.
-    vouched = [
-        node
-        for node in case.nodes
-        if oracle.owed(case, node)
-        and (life := run.lives_of(node)[-1]).result
-        and life.result.ok
-        and life.ended > source.started + (1 + oracle.round_trip(case) if source.started else 0)
-    ]
-    blamed = [node for node in vouched if node in source.result.nodes and not source.result.nodes[node].ok]
-    for node in blamed:
-        yield node, f"succeeded, and the source says that it {source.result.nodes[node].error}"
-    if len(vouched) == len(case.nodes) and not blamed:
-        yield SOURCE, f"failed though every node succeeded: {source.result.error}"
+    case = run.case
+    for source in (life for life in run.lives_of(SOURCE) if life.result and not life.result.ok):
+        # A source cannot hear of a node that finished and left before it started, or that died unheard.
+        since = source.started + 1 + oracle.round_trip(case) if case.crash_of(SOURCE) else 0
+        vouched = [
+            node
+            for node in case.nodes
+            if oracle.owed(case, node)
+            and (life := run.lives_of(node)[-1]).result
+            and source.data in copies(run, node)
+            and life.result.ok
+            and (life.ended is None or life.ended > since)
+        ]
+        statuses = source.result.nodes
+        blamed = [node for node in vouched if node in statuses and not statuses[node].ok]
+        for node in blamed:
+            yield node, f"succeeded, and the source says that it {statuses[node].error}"
+        if len(vouched) == len(case.nodes) and not blamed:
+            yield SOURCE, f"failed though every node succeeded: {source.result.error}"
 
 
 def in_time(run):
@@ -148,7 +190,7 @@ def few_frames(run):
 
 ALWAYS = (no_exception, right_bytes)
 UNLESS_CRASHED = (ends, in_time, few_frames)
-ONCE_OVER = (completes, node_verdicts, no_false_success, no_false_failure)
+ONCE_OVER = (completes, one_outcome, node_verdicts, no_false_success, no_false_failure)
 
 
 def violations(run):

@@ -7,7 +7,7 @@ Features apply in the order of this file, and one that does not fit the case so 
 from itertools import combinations
 from random import Random
 
-from tests.swarm.case import SOURCE, Bottleneck, Case, Crash, Partition
+from tests.swarm.case import SOURCE, Bottleneck, Case, Crash, NarrowLink, Partition, Stall
 
 WAIT = 5.0
 """--wait for expected nodes. The default of 30 s would only cost time."""
@@ -232,3 +232,36 @@ def late_join(case, draw):
     node = draw.choice(case.nodes)
     if not case.crash_of(node):
         case.late[node] = moment(case, draw)
+
+
+@feature(0.12)
+def disk_stall(case, draw):
+    if case.feedback and not case.live:
+        host = draw.choice([*case.nodes, SOURCE] if case.kind == "files" else case.nodes)
+        case.stall = Stall(host, draw.choice([0, moment(case, draw)]), draw.choice([0.5, 12]))
+
+
+@feature(0.12)
+def narrow_link(case, draw):
+    if case.feedback and not case.live and case.datagram > 1372:
+        case.narrow = NarrowLink(draw.choice(case.nodes), draw.choice([1252, 1372]), draw.random() < 0.6)
+
+
+# The hosts, and how they are run
+
+
+@feature(0.3)
+def clones(case, draw):
+    case.clones = len(case.nodes) > 1 and case.table is None and not case.radio
+
+
+@feature(0.2)
+def keep(case, draw):
+    case.keep = not case.live
+
+
+@feature(0.25)
+def successive_transfers(case, draw):
+    scripted = case.kind == "pipe" and case.counted and not case.crashes
+    if (case.keep or scripted) and case.size > 1 and not case.crash_of(SOURCE):
+        case.gaps = tuple(draw.choice([0, 0.05, 1, 3]) for _ in range(draw.randint(1, 2)))

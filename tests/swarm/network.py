@@ -58,6 +58,8 @@ def stages(case, sender, receiver):
     if not prp:
         yield lambda time, size: ()
         return
+    if case.narrow and case.narrow.node == receiver:
+        yield lambda time, size: (time,) if size - HEADERS <= case.narrow.size else ()
     for each in case.bottlenecks:
         if each.sender == sender:
             yield {"queue": DropTailQueue, "policer": Policer}[each.kind](each.rate, each.depth)

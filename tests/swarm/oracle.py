@@ -121,13 +121,14 @@ def most_seconds(case):
     seconds = TIME_FACTOR * least_slots(case) / slot_rate(case) + stream_seconds(case)
     seconds += START_AND_END + RETRIES / capacity(case) + ROUND_TRIPS * round_trip(case)
     seconds += LINGER + case.options.get("max_delay", 0)
-    seconds *= 1 + sum(crash.down is not None for crash in case.crashes)
+    seconds *= case.transfers + sum(crash.down is not None for crash in case.crashes)
+    seconds += sum(case.gaps) + (case.stall.start + case.stall.seconds if case.stall else 0)
     seconds += sum(partition.start + 2 * partition.seconds for partition in case.partitions)
     seconds += sum(crash.at + (crash.down or 0) for crash in case.crashes) + sum(case.late.values())
     if case.crash_of(SOURCE) or not all(owed(case, node) for node in case.nodes):
         # The source waits for a node to join, then for it to speak, and the node waits for the source.
         unheard = case.options.get("wait", DEFAULT_WAIT if case.counted else UNCOUNTED_WAIT)
-        seconds += (unheard if case.feedback else 0) + 2 * SILENCE
+        seconds += case.transfers * ((unheard if case.feedback else 0) + 2 * SILENCE)
     return seconds
 
 
@@ -135,5 +136,9 @@ def most_frames(case, seconds):
     """What all hosts together may send in a run of that length, in full frames."""
     senders = min(1 + len(case.relays), case.options.get("channels", 2))
     slots = FRAME_FACTOR * least_slots(case) + TAIL_FRAMES * writes(case) / capacity(case)
-    rounds = 1 + len(case.crashes) + len(case.partitions) + len(case.late)
-    return senders * slots * rounds + JOIN_FRAMES + CONTROL_FRAMES * (1 + len(case.nodes)) * seconds
+    rounds = case.transfers + len(case.crashes) + len(case.partitions) + len(case.late) + bool(case.narrow)
+    return (
+        senders * slots * rounds
+        + case.transfers * JOIN_FRAMES
+        + CONTROL_FRAMES * (1 + len(case.nodes)) * seconds
+    )

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from mwncast_node.planning.model import Topology
-from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
+from mwncast_node.protocol.source.send_queue import FileQueue, LiveQueue, PipeQueue
 from mwncast_node.protocol.wire.frames import Kind
-from tests.scenario import MemorySink, MemoryStore, Scenario, content
+from tests.scenario import MemoryReader, MemorySink, MemoryStore, Scenario, content
 from tests.swarm import oracle
 from tests.swarm.case import SOURCE
 from tests.swarm.network import HEADERS, path_of
@@ -25,7 +25,11 @@ class Life:
     host: str
     machine: object
     started: float
+    log_start: int
+    """Where its events begin in the network's log."""
     outlet: MemorySink | None = None
+    data: bytes | None = None
+    """What a source was given."""
     ended: float | None = None
     crashed: bool = False
     idle: bool = False
@@ -39,14 +43,40 @@ class Life:
 class WatchedStore(MemoryStore):
     """Notes a wrong byte even if a right one is later written over it."""
 
-    def __init__(self, offer, truth):
+    def __init__(self, offer, truth, stalled):
         super().__init__(offer)
-        self.truth, self.wrong_at = truth, None
+        self.truth, self.wrong_at, self.stalled = truth, None, stalled
+
+    @property
+    def complete(self):
+        return self.held.total == len(self.truth) and self.data == self.truth
+
+    def poll(self):
+        return super().poll() and not self.stalled()
 
     def write(self, offset, data):
         if not self.truth.startswith(data, offset):
             self.wrong_at = offset
         super().write(offset, data)
+
+
+class StallingSink(MemorySink):
+    def __init__(self, network, stalled):
+        super().__init__(network)
+        self.stalled = stalled
+
+    @property
+    def backlog(self):
+        return 1 << 30 if self.stalled() else 0
+
+
+class StallingReader(MemoryReader):
+    def __init__(self, data, stalled):
+        super().__init__(data)
+        self.stalled = stalled
+
+    def read(self, offset, length):
+        return b"" if self.stalled() else super().read(offset, length)
 
 
 class SwarmRun:
@@ -57,13 +87,16 @@ class SwarmRun:
         self.network.path = path_of(case, self.network)
         self.lives = []
         self.stores = {}
+        """By host and content."""
         self.contents = []
-        """What each source in turn was given."""
+        """What the sources were given, in turn. Files that are sent again are here once."""
         self.first_write = None
         self.cut_short = None
         self.crash = None
         """An exception that came out of a state machine."""
         self._steps = 0
+        self._gaps = list(case.gaps)
+        self._last_start = 0.0
 
     @property
     def frames(self):
@@ -84,6 +117,11 @@ class SwarmRun:
     def events(self, kind, host):
         return self.scenario.events(kind, host)
 
+    def events_of(self, life):
+        later = (each.log_start for each in self.lives_of(life.host) if each.log_start > life.log_start)
+        log = self.network.log[life.log_start : next(later, None)]
+        return [event for _, host, event in log if host == life.host]
+
     def play(self):
         case, network = self.case, self.network
         starts = [(case.late.get(host, 0.0), host) for host in (*case.nodes, SOURCE)]
@@ -93,21 +131,24 @@ class SwarmRun:
         for crash in case.crashes:
             network.at(crash.at, partial(self._kill, crash.host))
         try:
-            self._run(max(time for time, _ in starts))
+            self._last_start = max(time for time, _ in starts)
+            self._run()
         except Exception as error:
             self.crash = error
         return self
 
-    def _run(self, last_start):
+    def _run(self):
         network, allowed = self.network, oracle.most_seconds(self.case)
         self._most_frames = OVERRUN * oracle.most_frames(self.case, allowed)
         # A slow run is told from one that hangs by outlasting every timeout.
-        limit, time, busy_at = allowed + oracle.NO_PROGRESS + 2 * oracle.SILENCE, 0.0, last_start
-        while time < limit and time <= busy_at + oracle.round_trip(self.case) + SLICE and not self.cut_short:
+        limit, time, busy_at = allowed + oracle.NO_PROGRESS + 2 * oracle.SILENCE, 0.0, 0.0
+        while time < limit and not self.cut_short:
+            if time > max(busy_at, self._last_start) + oracle.round_trip(self.case) + SLICE:
+                break
             time += SLICE
             network.run(time, self._exhausted)
             if [life for life in self.lives if not self._resting(life, time)]:
-                busy_at = max(busy_at, time)
+                busy_at = time
         if self.cut_short:
             return
         for life in self.lives:
@@ -120,9 +161,23 @@ class SwarmRun:
         """Whether it has ended, or is a node that waits for a source, as it may for ever."""
         if life.ended is None and life.result:
             life.ended = time
+            self._run_again(life.host, time)
         if life.ended is not None:
             return True
         return life.host != SOURCE and not life.machine.progress().label
+
+    def _run_again(self, host, time):
+        """What the user's script does when a process has ended."""
+        if host == SOURCE and self._gaps:
+            self._last_start = max(self._last_start, launch := time + self._gaps.pop(0))
+            self.network.at(launch, partial(self._start_source, again=False))
+        elif host != SOURCE and len(self.lives_of(host)) < self.case.transfers:
+            self._last_start = max(self._last_start, time)
+            self.network.at(time, partial(self._start_node, host))
+
+    def _stalled(self, host):
+        stall = self.case.stall
+        return bool(stall) and stall.host == host and 0 <= self.network.now - stall.start < stall.seconds
 
     def _exhausted(self):
         self._steps += 1
@@ -143,32 +198,49 @@ class SwarmRun:
         if earlier and not earlier[-1].crashed:
             return
         if host == SOURCE:
-            self._start_source()
-            return
-        stream = self.case.kind != "files"
-        machine = self.scenario.node(host, host in self.case.relays, stream, store=partial(self._open, host))
-        self.lives.append(Life(host, machine, self.network.now, self.scenario.outlets.get(host)))
+            self._start_source(again=bool(earlier))
+        else:
+            self._start_node(host)
+
+    def _start_node(self, host):
+        case, log_start = self.case, len(self.network.log)
+        outlet = None if case.kind == "files" else StallingSink(self.network, partial(self._stalled, host))
+        machine = self.scenario.node(
+            "clone" if case.clones else host,
+            host in case.relays,
+            label=host,
+            store=False if outlet else partial(self._open, host),
+            sink=outlet,
+            keep=case.keep,
+        )
+        if case.narrow and case.narrow.node == host and case.narrow.known:
+            machine.set_max_datagram(case.narrow.size)
+        self.lives.append(Life(host, machine, self.network.now, log_start, outlet))
 
     def _open(self, host, offer):
-        if host not in self.stores:
-            self.stores[host] = WatchedStore(offer, self.contents[0])
-        return self.stores[host]
+        truth = next(data for data in self.contents if MemoryReader(data).offer.identity == offer.identity)
+        if (host, truth) not in self.stores:
+            self.stores[host, truth] = WatchedStore(offer, truth, partial(self._stalled, host))
+        return self.stores[host, truth]
 
-    def _start_source(self):
-        """A restarted source has the same files, but another stream."""
-        case = self.case
-        data = content(case.size, f"{case.seed} {0 if case.kind == 'files' else len(self.contents)}")
-        self.contents.append(data)
+    def _start_source(self, again):
+        """A source that is started `again` has the same files, but another stream."""
+        case, log_start = self.case, len(self.network.log)
+        if not (again and case.kind == "files"):
+            self.contents.append(content(case.size, f"{case.seed} {len(self.contents)}"))
+        data = self.contents[-1]
         if case.live:
             kind = Kind.DATAGRAMS if case.kind == "datagrams" else Kind.PIPE
             supply = LiveQueue(kind, case.options["max_delay"])
+        elif case.kind == "files":
+            supply = FileQueue(StallingReader(data, partial(self._stalled, SOURCE)))
         else:
-            supply = data if case.kind == "files" else PipeQueue()
+            supply = PipeQueue()
         table = None if case.table is None else self._topology(case.table)
         machine = self.scenario.source(supply, datagram=case.datagram, topology=table, **case.options)
-        life = Life(SOURCE, machine, self.network.now)
+        life = Life(SOURCE, machine, self.network.now, log_start, data=data)
         self.lives.append(life)
-        if supply is not data:
+        if case.kind != "files":
             self._write(life, supply, data, 0)
 
     def _write(self, life, supply, data, at):
