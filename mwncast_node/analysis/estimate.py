@@ -31,8 +31,8 @@ def _most_uncoded(channel: EquivalentChannel, speed: float) -> float:
     on end, which leaves it few coded ones. The width and depth are fitted to the simulator.
     """
     nearness = 1 - abs(min(speed, 1 - speed) - _IN_STEP) / _STEP_WIDTH
-    if nearness <= 0 or channel.duty_cycle > 0.999:
-        return channel.direct
+    if nearness <= 0 or channel.duty_cycle > 0.999 or channel.source_share < 1:
+        return channel.uncoded
     return channel.direct + _STEP_DEPTH * nearness * (
         min(channel.direct / speed, channel.prp) - channel.direct
     )
@@ -54,7 +54,7 @@ class Lag:
         self.lag_scale = 1.0
         """The symbols lacked for each packet of age that the oldest unseen packet has."""
         if coding == "systematic":
-            self.missed = 1 - channel.direct
+            self.missed = 1 - channel.uncoded
             bounded = min(max(theta, -30.0), 30.0) or 1e-9
             heard = log1p(channel.prp * expm1(-bounded)) / bounded
             self.lag_scale = 1 + _most_uncoded(channel, speed) / channel.prp * heard

@@ -23,6 +23,13 @@ class EquivalentChannel(NamedTuple):
     prp: float
     direct: float
     """The part of the capacity that comes straight from the source."""
+    source_share: float = 1.0
+    """The share of the slots in which the source sends."""
+
+    @property
+    def uncoded(self) -> float:
+        """The share of the source's frames, and so of its uncoded packets, that the node hears."""
+        return self.direct / self.source_share
 
     @property
     def duty_cycle(self) -> float:
@@ -74,14 +81,14 @@ def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, 
     source = topology.source
     shares: dict[str, float] = {}
     for chosen in plan.sets:
-        if name not in chosen.relays:
-            sender = chosen.listens.get(name, source)
+        if (sender := chosen.sender_for(name, source)) is not None:
             shares[sender] = shares.get(sender, 0.0) + chosen.share
     links = {sender: (share, topology.prp(sender, name)) for sender, share in shares.items()}
     # Use the plan's capacity even if the table has changed since, because the load was set from it.
     capacity = plan.capacities[name]
     share, prp = links.get(source, (0.0, 0.0))
     channel = _equivalent_channel(list(links.values()), share * prp, order, capacity)
+    channel = channel._replace(source_share=plan.source_share)
 
     relays = sorted((s for s in links if s != source), key=lambda s: prod(links[s]), reverse=True)
     if not relays:
@@ -90,6 +97,7 @@ def _node(topology: Topology, plan: Plan, order: Order, name: str, weight: int, 
     upstream, covariance = min(_cut(topology, plan, order, name, cut) for cut in cuts)
     if upstream.capacity < least:
         upstream = _equivalent_channel([(least / upstream.prp, upstream.prp)], upstream.direct, order, least)
+    upstream = upstream._replace(source_share=plan.source_share)
     anticorrelation = -covariance / sqrt(channel.variance * upstream.variance) if order == "random" else 0.0
     return NodeModel(channel, upstream, weight, min(max(anticorrelation, 0.0), 0.99))
 
@@ -105,9 +113,9 @@ def _cut(
     misses = {relay: 1 - topology.prp(source, relay) for relay in relays}
     links, direct, own, both = [], 0.0, 0.0, 0.0
     for chosen in plan.sets:
-        missed = prod(miss for relay, miss in misses.items() if relay not in chosen.relays)
-        sender = chosen.listens.get(name, source)
-        prp = 0.0 if name in chosen.relays else topology.prp(sender, name)
+        missed = prod(miss for relay, miss in misses.items() if chosen.sender_for(relay, source) == source)
+        sender = chosen.sender_for(name, source)
+        prp = 0.0 if sender is None else topology.prp(sender, name)
         own += chosen.share * prp
         both += chosen.share * prp * (1 - missed if sender in misses else 1)
         if sender == source:

@@ -4,6 +4,17 @@ import math
 import time
 from dataclasses import dataclass
 
+from mwncast_node.errors import InputError
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """A time on the monotonic clock, which is never if there is no limit."""
+    if time_limit is None:
+        return math.inf
+    if not time_limit >= 0:
+        raise InputError(f"the time limit must be 0 seconds or more, not {time_limit}")
+    return time.monotonic() + time_limit
+
 
 @dataclass
 class WorkBudget:

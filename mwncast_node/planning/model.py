@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
+
+from mwncast_node.errors import InputError
 
 Planner = Literal["optimal", "greedy"]
+Medium = Literal["separate", "shared"]
+"""`separate` is the paper's model: each channel has air of its own. On `shared`, senders take turns."""
 
 MAX_CHANNELS = 16
 MAX_SETS = 1024
@@ -12,6 +16,13 @@ MAX_NODES = 4096
 """In a topology file, the source included."""
 MAX_LINKS = 2_500_000
 """Listed in a topology file. Reverse links that are filled in do not count."""
+
+
+def check_network(medium: str, channels: int) -> None:
+    if medium not in get_args(Medium):
+        raise InputError(f"the medium must be separate or shared, not {medium}")
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"channels must be from 1 to {MAX_CHANNELS}, not {channels}")
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,12 @@ class RelaySet:
     share: float
     listens: Mapping[str, str] = field(default_factory=dict)
     """The relay that an end receiver listens to. Anyone else who is not sending listens to the source."""
+    silent: bool = False
+    """The source does not send in this set's slots, so a node that is not in `listens` hears nothing."""
+
+    def sender_for(self, node: str, source: str) -> str | None:
+        """Whom a node listens to in this set's slots, if anyone."""
+        return None if node in self.relays else self.listens.get(node, None if self.silent else source)
 
 
 @dataclass(frozen=True)
@@ -97,14 +114,19 @@ class Plan:
     def relays(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(relay for chosen in self.sets for relay in chosen.relays))
 
+    @property
+    def source_share(self) -> float:
+        """The share of the slots in which the source sends. Its window moves only in those."""
+        return 1 - sum(chosen.share for chosen in self.sets if chosen.silent)
+
 
 def equivalent_capacities(topology: Topology, sets: tuple[RelaySet, ...]) -> dict[str, float]:
     """The paper's equivalent channel capacity of each receiver, were these sets run on this table."""
     return {
         node: sum(
-            chosen.share * topology.prp(chosen.listens.get(node, topology.source), node)
+            chosen.share * topology.prp(sender, node)
             for chosen in sets
-            if node not in chosen.relays
+            if (sender := chosen.sender_for(node, topology.source)) is not None
         )
         for node in topology.receivers
     }

@@ -1,38 +1,48 @@
 """From a topology to a plan: who relays, in what share of the slots, and who listens to whom."""
 
 import math
-import time
 
 from mwncast_node.errors import InputError
+from mwncast_node.planning.budget import deadline_after
 from mwncast_node.planning.model import (
-    MAX_CHANNELS,
     MAX_SETS,
+    Medium,
     Plan,
     Planner,
     RelaySet,
     Topology,
+    check_network,
     equivalent_capacities,
 )
 from mwncast_node.planning.schedule import WHOLE
 from mwncast_node.planning.two_hop.problem import Problem, Shares, reduce
+from mwncast_node.planning.two_hop.shared import plan_shared
 from mwncast_node.planning.two_hop.small import is_small, solve_small
 
 
 def make_plan(
-    topology: Topology, channels: int = 2, planner: Planner = "optimal", time_limit: float | None = None
+    topology: Topology,
+    channels: int = 2,
+    planner: Planner = "optimal",
+    time_limit: float | None = None,
+    *,
+    medium: Medium = "separate",
 ) -> Plan:
     """Plan for the highest capacity among the receivers that two hops can reach.
 
     `channels` counts the source's. Without `time_limit` the result depends on the arguments alone. With it,
     the search stops after about that many seconds, but not before it has a plan that serves everyone.
+
+    On a shared medium a slot is one frame on the air, and the capacity is 1 over the frames a packet. There
+    is one planner for it, and any number of channels above 1 only means that relays are allowed.
     """
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise InputError(f"channels must be from 1 to {MAX_CHANNELS}, not {channels}")
+    check_network(medium, channels)
     if planner not in ("optimal", "greedy"):
         raise InputError(f"the planner must be optimal or greedy, not {planner}")
-    if time_limit is not None and not time_limit >= 0:
-        raise InputError(f"the time limit must be 0 seconds or more, not {time_limit}")
-    deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+    deadline = deadline_after(time_limit)
+    if medium == "shared" and channels > 1:
+        sets = plan_shared(topology, deadline)
+        return Plan(sets, equivalent_capacities(topology, sets))
 
     problem = reduce(topology) if channels > 1 else None
     if problem is None or not problem.underserved:

@@ -7,4 +7,6 @@
 relay set. `small` lists every set and solves it directly. For larger networks there are too many sets, so
 `optimal` uses column generation: `master` solves the program over the sets found so far, and `pricing` uses
 its dual values to find sets that would improve it.
+
+`shared` is for a medium on which the source and its relays take turns. It has a problem of its own.
 """

@@ -11,17 +11,16 @@ solution has left it short.
 
 from collections.abc import Sequence
 
-import highspy
 import numpy as np
 
 from mwncast_node.planning.budget import WorkBudget
+from mwncast_node.planning.highs import UNBOUNDED, new_solver, solved
 from mwncast_node.planning.two_hop.greedy import Floats, gain_matrix
 from mwncast_node.planning.two_hop.pricing import CALL_COST, Rows
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
 TOLERANCE = 1e-9
 ROWS_AT_ONCE = 12
-UNBOUNDED = highspy.kHighsInf
 
 
 class MasterProblem:
@@ -48,18 +47,12 @@ class MasterProblem:
         self._relay_rows = np.full(len(self._nodes), -1)
         self._end_rows = np.full(len(problem.underserved), -1)
 
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        options: dict[str, bool | float | str] = {
-            "output_flag": False,
-            "presolve": "off",
-            "solver": "simplex",
-            "simplex_strategy": 0,  # Primal after new columns, dual after new rows.
-            "simplex_scale_strategy": 0,
-            "primal_feasibility_tolerance": TOLERANCE,
-            "dual_feasibility_tolerance": TOLERANCE,
-        }
-        for option, value in options.items():
-            self._highs.setOptionValue(option, value)
+        self._highs = new_solver(
+            simplex_strategy=0,  # Primal after new columns, dual after new rows.
+            simplex_scale_strategy=0,
+            primal_feasibility_tolerance=TOLERANCE,
+            dual_feasibility_tolerance=TOLERANCE,
+        )
         self._highs.addVar(0.0, problem.ceiling)
         self._highs.changeColCost(0, -1.0)
         self._add_row(np.zeros(1), 1.0)
@@ -90,8 +83,7 @@ class MasterProblem:
     def solve(self) -> None:
         """Find the best shares of the sets on offer. If HiGHS fails, the last solution stays."""
         while True:
-            self._highs.run()
-            self.failed = self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal
+            self.failed = not solved(self._highs)
             if self.failed:
                 return
             steps = self._highs.getInfo().simplex_iteration_count + 20

@@ -7,11 +7,11 @@ columns does not need them: list every relay set and pivot on a dense tableau.
 from itertools import combinations
 from math import comb
 
+from mwncast_node.planning.cover import ZERO, pivot
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
 MAX_ROWS = 16
 MOST_SETS = 64
-ZERO = 1e-11
 
 
 def is_small(problem: Problem, size: int) -> bool:
@@ -74,16 +74,8 @@ def _simplex(
             if not ratios:
                 break
             leaving = min(ratios)[2]
-            _pivot(table, leaving, entering)
+            pivot(table, leaving, entering)
             basis[leaving] = entering
         columns = [c for c in columns if table[objective][c] >= -ZERO]
     values = {column: table[i][-1] for i, column in enumerate(basis)}
     return [values.get(column, 0.0) for column in range(width)]
-
-
-def _pivot(table: list[list[float]], row: int, column: int) -> None:
-    scale = table[row][column]
-    pivot = table[row] = [value / scale for value in table[row]]
-    for i, other in enumerate(table):
-        if i != row and (factor := other[column]):
-            table[i] = [value - factor * part for value, part in zip(other, pivot, strict=True)]
