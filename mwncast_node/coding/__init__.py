@@ -29,6 +29,7 @@ __all__ = [
     "Encoder",
     "Symbol",
     "coefficients",
+    "combine",
     "kernel",
     "kernels",
     "use_kernel",
@@ -57,9 +58,18 @@ def _load() -> tuple[Literal["native", "portable"], ModuleType]:
 BACKEND, _codec = _load()
 
 if TYPE_CHECKING:
-    from mwncast_node.coding._native import Decoder, Encoder, coefficients, kernel, kernels, use_kernel
+    from mwncast_node.coding._native import (
+        Decoder,
+        Encoder,
+        coefficients,
+        combine,
+        kernel,
+        kernels,
+        use_kernel,
+    )
 else:
-    Decoder, Encoder, coefficients = _codec.Decoder, _codec.Encoder, _codec.coefficients
+    Decoder, Encoder = _codec.Decoder, _codec.Encoder
+    coefficients, combine = _codec.coefficients, _codec.combine
     kernel, kernels, use_kernel = _codec.kernel, _codec.kernels, _codec.use_kernel
 
 if _forced := os.environ.get("MWNCAST_KERNEL"):

@@ -107,6 +107,17 @@ static size_t recode(Decoder *d) {
     return window;
 }
 
+/* What is lacking below a packet, and the row there if it has one. */
+static size_t inspect(Decoder *d, int64_t number) {
+    CHECK((decoder_lacking(d, number) == 0) == (number <= d->front));
+    if (number >= d->front && number < d->head && column_at(d, number)->state == PENDING) {
+        uint8_t factors[MAX_WINDOW], payload[LARGEST];
+        size_t count = decoder_copy_row(d, number, factors, payload);
+        check_payload(payload, d->size, number, count, factors);
+    }
+    return (size_t)(d->head - d->front);
+}
+
 static size_t encode(Encoder *e) {
     size_t pushed = (size_t)earlier((int64_t)some_width(), MAX_PACKET_NUMBER - e->head), count = some_width();
     uint8_t *packets = malloc(pushed * e->size + 1), factors[MAX_WINDOW];
@@ -179,7 +190,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t length) {
         else if (action < 180) decoder_give_up(&d, at - byte() % 32);
         else if (action < 195) taken += take(&d);
         else if (action < 205) decoder_queue_early(&d);
-        else if (action < 225) spent += recode(&d);
+        else if (action < 219) spent += recode(&d);
+        else if (action < 225) spent += inspect(&d, at - byte() % 32);
         else if (action < 232) spent += encode(&e);
         else if (action < 238) spent += combine();
         else if (action < 244) allocations_until_failure = 1 + byte() % 8;

@@ -263,6 +263,40 @@ Outcome decoder_add(Decoder *d, int64_t first, size_t count, const uint8_t *coef
     return outcome;
 }
 
+/* The last undecoded packet that the row at `pivot` involves. */
+static int64_t last_awaited(const Decoder *d, int64_t pivot) {
+    const Column *row = column_at(d, pivot);
+    int at = row->awaited;
+    while (!row->coefficients[at] || column_at(d, pivot + at)->state == DECODED) at--;
+    return pivot + at;
+}
+
+int64_t decoder_lacking(const Decoder *d, int64_t end) {
+    if (end <= d->front) return 0;
+    uint16_t ending[MAX_WINDOW] = {0}; /* a ring: how many rows end at each of the next packets */
+    int64_t shortfall = 0, least = INT64_MAX;
+    for (int64_t number = d->front; number < d->head; number++) {
+        State state = column_at(d, number)->state;
+        if (state == PENDING) ending[last_awaited(d, number) % MAX_WINDOW]++;
+        shortfall += (state == PENDING || state == UNSEEN) - ending[number % MAX_WINDOW];
+        ending[number % MAX_WINDOW] = 0;
+        if (number + 1 >= end) least = earlier(least, shortfall);
+    }
+    return end > d->head ? shortfall + (end - d->head) : least;
+}
+
+size_t decoder_copy_row(Decoder *d, int64_t pivot, uint8_t *coefficients, uint8_t *payload) {
+    const Column *row = column_at(d, pivot);
+    Equation q;
+    q.first = pivot;
+    q.end = pivot + row->span;
+    q.coefficients = memcpy(coefficients, row->coefficients, row->span);
+    start_sum(d, payload_of(row->buffer));
+    substitute_decoded(d, &q);
+    work_out_sum(d, payload);
+    return (size_t)(q.end - q.first);
+}
+
 size_t decoder_recode(Decoder *d, size_t window, uint32_t seed, int64_t *first, uint8_t *coefficients,
                       uint8_t *payload) {
     int64_t from = later(d->oldest, d->head - (int64_t)window);

@@ -60,6 +60,9 @@ bool decoder_give_up(Decoder *d, int64_t before);
 /* Returns the symbol's count, or 0 if there is nothing to mix. `coefficients` takes up to `window` bytes. */
 size_t decoder_recode(Decoder *d, size_t window, uint32_t seed, int64_t *first, uint8_t *coefficients,
                       uint8_t *payload);
+int64_t decoder_lacking(const Decoder *d, int64_t end);
+/* Copy the row at `pivot` without its decoded packets. Returns its count; `coefficients` takes up to a window. */
+size_t decoder_copy_row(Decoder *d, int64_t pivot, uint8_t *coefficients, uint8_t *payload);
 
 /* Queue the packets decoded beyond the front as well. */
 void decoder_queue_early(Decoder *d);

@@ -38,6 +38,10 @@ static bool read_integer(PyObject *object, const char *name, long long low, long
 
 static bool read_seed(PyObject *object, int64_t *seed) { return read_integer(object, "seed", 0, UINT32_MAX, seed); }
 
+static bool read_bound(PyObject *object, const char *name, int64_t *bound) {
+    return read_integer(object, name, -MAX_PACKET_NUMBER, MAX_PACKET_NUMBER, bound);
+}
+
 /* A new reference to a tuple or list's `length` fields, as a tuple whose first two are a window. */
 static PyObject *read_window(PyObject *object, Py_ssize_t length, int64_t *first, int64_t *count) {
     if (!PyTuple_CheckExact(object) && !PyTuple_Check(object) && !PyList_Check(object))
@@ -201,8 +205,45 @@ static PyObject *Decoder_add(PyObject *self, PyObject *symbols) {
 
 static PyObject *Decoder_give_up(PyObject *self, PyObject *argument) {
     int64_t before = 0;
-    if (!read_integer(argument, "before", -MAX_PACKET_NUMBER, MAX_PACKET_NUMBER, &before)) return NULL;
+    if (!read_bound(argument, "before", &before)) return NULL;
     return decoder_give_up(DECODER(self), before) ? Py_NewRef(Py_None) : PyErr_NoMemory();
+}
+
+static PyObject *Decoder_lacking(PyObject *self, PyObject *argument) {
+    int64_t end = 0;
+    return read_bound(argument, "end", &end) ? PyLong_FromLongLong(decoder_lacking(DECODER(self), end)) : NULL;
+}
+
+/* A list of what `describe` makes of each column below the bound that is in this state. An allocation can run
+ * Python code, so the front and the head are read afresh at each step. */
+static PyObject *list_columns(Decoder *d, PyObject *bound, State state, PyObject *(*describe)(Decoder *, int64_t)) {
+    int64_t end = 0;
+    PyObject *list = read_bound(bound, "end", &end) ? PyList_New(0) : NULL;
+    for (int64_t at = d->front; list && at < earlier(end, d->head); at = later(at + 1, d->front)) {
+        if (column_at(d, at)->state != state) continue;
+        PyObject *item = describe(d, at);
+        if (!item || PyList_Append(list, item) < 0) Py_CLEAR(list);
+        Py_XDECREF(item);
+    }
+    return list;
+}
+
+static PyObject *as_number(Decoder *Py_UNUSED(d), int64_t number) { return PyLong_FromLongLong(number); }
+
+static PyObject *as_symbol(Decoder *d, int64_t pivot) {
+    uint8_t coefficients[MAX_WINDOW], *out;
+    PyObject *payload = new_bytes(d->size, &out);
+    if (!payload) return NULL;
+    Py_ssize_t count = (Py_ssize_t)decoder_copy_row(d, pivot, coefficients, out);
+    return Py_BuildValue("Lny#N", (long long)pivot, count, coefficients, count, payload);
+}
+
+static PyObject *Decoder_unseen(PyObject *self, PyObject *end) {
+    return list_columns(DECODER(self), end, UNSEEN, as_number);
+}
+
+static PyObject *Decoder_rows(PyObject *self, PyObject *end) {
+    return list_columns(DECODER(self), end, PENDING, as_symbol);
 }
 
 static PyObject *take_run(Decoder *d) {
@@ -261,6 +302,30 @@ static PyObject *coefficients(PyObject *Py_UNUSED(module), PyObject *args, PyObj
     return drawn;
 }
 
+static PyObject *combine_views(const Py_buffer *factors, const Py_buffer *packets) {
+    size_t count = (size_t)factors->len, size = count ? (size_t)packets->len / count : 0;
+    if (count > MAX_WINDOW || !size || size > MAX_PACKET_SIZE || size * count != (size_t)packets->len)
+        return PyErr_Format(PyExc_ValueError, "expected 1 to %d factors, and a packet for each", MAX_WINDOW);
+    const uint8_t *terms[MAX_WINDOW];
+    for (size_t i = 0; i < count; i++) terms[i] = (const uint8_t *)packets->buf + i * size;
+    uint8_t *out;
+    PyObject *sum = new_bytes(size, &out);
+    if (sum) gf_active.combine(out, terms, factors->buf, count, size);
+    return sum;
+}
+
+static PyObject *combine(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *given[2], *sum = NULL;
+    Py_buffer factors, packets;
+    if (!PyArg_ParseTuple(args, "OO", &given[0], &given[1]) || !read_buffer(given[0], &factors)) return NULL;
+    if (read_buffer(given[1], &packets)) {
+        sum = combine_views(&factors, &packets);
+        PyBuffer_Release(&packets);
+    }
+    PyBuffer_Release(&factors);
+    return sum;
+}
+
 static PyObject *kernel(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(none)) {
     return PyUnicode_FromString(gf_active.name);
 }
@@ -308,6 +373,9 @@ static PyType_Slot encoder_slots[] = {
 static PyMethodDef decoder_methods[] = {
     {"add", Decoder_add, METH_O, "Take symbols in, and say how many were innovative."},
     {"give_up", Decoder_give_up, METH_O, "Declare that no more symbols will cover packets below this one."},
+    {"lacking", Decoder_lacking, METH_O, "How many more symbols it takes to decode every packet below this one."},
+    {"unseen", Decoder_unseen, METH_O, "The unseen packets below this one and the head."},
+    {"rows", Decoder_rows, METH_O, "The rows that start below this packet, as symbols."},
     {"take", WITH_KEYWORDS(Decoder_take), "Hand out decoded packets, as (first, joined packets) runs."},
     {"recode", WITH_KEYWORDS(Decoder_recode), "A random mix of what is held of the last `window` packets."},
     {0},
@@ -338,6 +406,7 @@ static PyType_Spec types[] = {
 
 static PyMethodDef functions[] = {
     {"coefficients", WITH_KEYWORDS(coefficients), "The `count` coefficients that a seed stands for."},
+    {"combine", combine, METH_VARARGS, "The sum of packets, given back to back, each times its factor."},
     {"kernel", kernel, METH_NOARGS, "The name of the kernel in use."},
     {"kernels", kernels, METH_NOARGS, "The kernels that this CPU has, fastest first."},
     {"use_kernel", use_kernel, METH_O, "Switch the whole process to the named kernel."},

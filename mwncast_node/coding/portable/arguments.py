@@ -24,6 +24,10 @@ def read_seed(seed: int) -> int:
     return read_integer(seed, "seed", 0, MAX_SEED)
 
 
+def read_bound(bound: int, name: str) -> int:
+    return read_integer(bound, name, -MAX_PACKET_NUMBER, MAX_PACKET_NUMBER)
+
+
 def read_shape(size: int, capacity: int, start: int) -> tuple[int, int, int]:
     return (
         read_integer(size, "size", 1, MAX_PACKET_SIZE),

@@ -9,10 +9,12 @@ comes to depend on later packets than it has to, and a relay's late symbols deco
 while the source's symbols run far ahead.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from mwncast_node.coding.portable.arguments import (
+    read_bound,
     read_exactly,
     read_integer,
     read_seed,
@@ -21,7 +23,7 @@ from mwncast_node.coding.portable.arguments import (
 )
 from mwncast_node.coding.portable.encoder import coefficients as draw
 from mwncast_node.coding.portable.field import INVERSE, TIMES, Term, add_multiple, combine
-from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_WINDOW, Symbol, SymbolLike
+from mwncast_node.coding.symbol import MAX_WINDOW, Symbol, SymbolLike
 
 
 class Row(NamedTuple):
@@ -70,7 +72,39 @@ class Decoder:
 
     def give_up(self, before: int, /) -> None:
         """Declare that no more symbols will cover packets below `before`."""
-        self._abandon(read_integer(before, "before", -MAX_PACKET_NUMBER, MAX_PACKET_NUMBER), rows_too=False)
+        self._abandon(read_bound(before, "before"), rows_too=False)
+
+    def lacking(self, end: int, /) -> int:
+        """How many more independent symbols over the packets from the front to `end` will decode them all.
+
+        The shortfall at a packet is the undecoded packets up to it, less the rows that end by it. Once that
+        is 0 anywhere, all before it decodes. Each such symbol lowers the shortfall everywhere from `end`
+        on, so the least of those counts. Coefficients that cancel by chance can make it one too many.
+        """
+        if (end := read_bound(end, "end")) <= self.front:
+            return 0
+        ending = Counter(
+            max(n for n, factor in enumerate(row.coefficients, pivot) if factor and n not in self._packets)
+            for pivot, row in self._rows.items()
+        )
+        shortfall, shortfalls = 0, []
+        for number in range(self.front, self.head):
+            shortfall += (number in self._rows or self._is_unseen(number)) - ending[number]
+            shortfalls.append(shortfall)
+        return shortfall + end - self.head if end > self.head else min(shortfalls[end - self.front - 1 :])
+
+    def unseen(self, end: int, /) -> list[int]:
+        """The unseen packets below `end` and the head."""
+        return list(filter(self._is_unseen, range(self.front, min(read_bound(end, "end"), self.head))))
+
+    def rows(self, end: int, /) -> list[Symbol]:
+        """The rows that start below `end`, in order, as symbols with the decoded packets taken out."""
+        end, symbols = read_bound(end, "end"), list[Symbol]()
+        for pivot in sorted(pivot for pivot in self._rows if pivot < end):
+            terms = [(1, self._rows[pivot].payload)]
+            coefficients = self._substitute_decoded(pivot, self._rows[pivot].coefficients, terms)
+            symbols.append((pivot, len(coefficients), coefficients, self._work_out(terms)))
+        return symbols
 
     def take(self, eager: bool = False) -> list[tuple[int, bytes]]:
         """Hand out the packets below the front, or all that are decoded, as (first, joined packets) runs."""
@@ -142,14 +176,18 @@ class Decoder:
             self._substitute_back(newly_decoded[0], newly_decoded[-1])
         return innovative
 
-    def _store(self, pivot: int, coefficients: bytes, terms: list[Term]) -> Row:
-        """Make this equation the one at `pivot`, with the decoded packets taken out and a leading 1."""
+    def _substitute_decoded(self, pivot: int, coefficients: bytes, terms: list[Term]) -> bytes:
+        """Move the equation's decoded packets into `terms`, and give the coefficients that remain."""
         remaining = bytearray(coefficients)
         for number, factor in enumerate(coefficients, pivot):
             if factor and number in self._packets:
                 terms.append((factor, self._packets[number]))
                 remaining[number - pivot] = 0
-        coefficients = bytes(remaining).rstrip(b"\0")
+        return bytes(remaining).rstrip(b"\0")
+
+    def _store(self, pivot: int, coefficients: bytes, terms: list[Term]) -> Row:
+        """Make this equation the one at `pivot`, with the decoded packets taken out and a leading 1."""
+        coefficients = self._substitute_decoded(pivot, coefficients, terms)
         if coefficients[0] != 1:
             scaled = TIMES[INVERSE[coefficients[0]]]
             coefficients = coefficients.translate(scaled)
@@ -186,6 +224,9 @@ class Decoder:
 
     def _holds(self, number: int) -> bool:
         return number in self._packets or number in self._rows
+
+    def _is_unseen(self, number: int) -> bool:
+        return number >= self._given_up and not self._holds(number)
 
     def _involves_lost(self, first: int, coefficients: bytes) -> bool:
         closed = range(first, self._given_up)

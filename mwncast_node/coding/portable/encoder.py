@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mwncast_node.coding.portable import field
 from mwncast_node.coding.portable.arguments import (
     read_buffer,
     read_integer,
@@ -9,8 +10,7 @@ from mwncast_node.coding.portable.arguments import (
     read_shape,
     read_window,
 )
-from mwncast_node.coding.portable.field import combine
-from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_WINDOW, Buffer
+from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_PACKET_SIZE, MAX_WINDOW, Buffer
 from mwncast_node.splitmix import splitmix
 
 
@@ -22,6 +22,15 @@ def coefficients(seed: int, count: int) -> bytes:
         index += 1
         drawn += splitmix(seed, index).to_bytes(8, "little").replace(b"\0", b"")
     return drawn[:count]
+
+
+def combine(factors: Buffer, packets: Buffer, /) -> bytes:
+    """The sum of packets, given back to back, each times its factor."""
+    factors, data = read_buffer(factors), read_buffer(packets)
+    size, spare = divmod(len(data), len(factors) or 1)
+    if spare or not (1 <= len(factors) <= MAX_WINDOW and 1 <= size <= MAX_PACKET_SIZE):
+        raise ValueError(f"expected 1 to {MAX_WINDOW} factors, and a packet for each")
+    return field.combine([(factor, data[at * size : (at + 1) * size]) for at, factor in enumerate(factors)])
 
 
 class Encoder:
@@ -52,4 +61,6 @@ class Encoder:
         factors = coefficients(window[2], count)
         if first < self.head - len(self._packets) or first + count > self.head:
             raise ValueError(f"the encoder does not hold packets {first} to {first + count - 1}")
-        return combine([(factor, self._packets[number]) for number, factor in enumerate(factors, first)])
+        return field.combine(
+            [(factor, self._packets[number]) for number, factor in enumerate(factors, first)]
+        )

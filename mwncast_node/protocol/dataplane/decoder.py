@@ -71,6 +71,10 @@ class SymbolDecoder:
         """A random mix of what is held of the last `width` packets."""
         return self._codec.recode(width, seed) if self._codec else None
 
+    def lacking(self, end: int) -> int:
+        """How many more independent symbols over the packets from the front to `end` will decode them all."""
+        return self._codec.lacking(end) if self._codec else max(0, end - self._floor)
+
     def give_up(self, floor: int) -> None:
         self._floor = floor
         if self._codec:
