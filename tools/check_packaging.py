@@ -17,7 +17,7 @@ from pathlib import Path
 CHECKOUT = Path(__file__).resolve().parents[1]
 TIMEOUT = 1200
 WAYS = ("wheel", "sdist", "git", "no-compiler")
-DATA = (".py", ".pyi", ".typed", ".j2", ".csv")
+DATA = (".py", ".pyi", ".typed", ".j2", ".csv", "ns3/cell.h", "ns3/clock.h", "ns3/clock.c", "ns3/live.cc")
 """Endings of the package's files that must be in the wheel."""
 
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 from mwncast_node.content.keys import KEY_SIZE
 from mwncast_node.defaults import GROUP, PORT
 from mwncast_node.emulation.endpoint import EmulatedEndpoint
+from mwncast_node.emulation.phy import Air
+from mwncast_node.emulation.shared_endpoint import SharedMediumEndpoint
 from mwncast_node.errors import InputError
 from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
 from mwncast_node.net.driver import Driver
@@ -37,6 +39,8 @@ class NodeOptions:
     mtu: int | None = None
     receive_buffer: int | None = None
     emulate: Topology | None = None
+    phy: int | None = None
+    fading: bool = False
     seed: int = 0
     key: bytes | None = field(default=None, repr=False)
     timeout: float | None = None
@@ -52,6 +56,8 @@ class NodeOptions:
         check_range("--timeout", self.timeout, 0.01, MAX_SECONDS)
         if self.key is not None and len(self.key) != KEY_SIZE:
             raise InputError(f"a key is {KEY_SIZE} bytes, not {len(self.key)}")
+        if Air.from_flags(self.phy, self.fading) and not self.emulate:
+            raise InputError("--phy needs --emulate, whose links it puts on one channel")
 
     def network(self) -> Network:
         return Network(self.interface, self.group, self.port, self.ttl, self.mtu, self.receive_buffer)
@@ -73,7 +79,9 @@ def driver_for(
     on_progress: OnProgress | None,
 ) -> Driver:
     endpoint = Endpoint(machine)
-    if node.emulate:
+    if node.emulate and (air := Air.from_flags(node.phy, node.fading)):
+        endpoint = SharedMediumEndpoint(endpoint, node.emulate, air, node.seed)
+    elif node.emulate:
         endpoint = EmulatedEndpoint(endpoint, node.emulate, node.seed)
     message = f"{machine.name} is on {network}, with {'a' if node.key else 'no'} key"
     machine.events.append(Event("listening", message, details={"keyed": bool(node.key)}))

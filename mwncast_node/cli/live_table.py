@@ -15,7 +15,7 @@ from rich.text import Text
 
 from mwncast_node.cli import log
 from mwncast_node.lab.testbed.monitor import NodeMonitor
-from mwncast_node.lab.testbed.outcome import RunOutcome
+from mwncast_node.lab.testbed.outcome import AirUse, RunOutcome
 from mwncast_node.text import printable, si
 
 REDRAW_EVERY = 0.25
@@ -116,6 +116,8 @@ def print_outcome(outcome: RunOutcome, report: Path, table: bool) -> None:
             )
         console = Console(highlight=False)
         console.print(rows)
+        if outcome.air:
+            _print_air(console, outcome.air)
         verified = sum(node.ok for node in outcome.nodes.values())
         console.out(
             f"\n{verified} of {len(outcome.nodes)} copies of {si(outcome.bytes, 'B')} verified. "
@@ -123,6 +125,22 @@ def print_outcome(outcome: RunOutcome, report: Path, table: bool) -> None:
             f"in {outcome.seconds:.1f} s at {si(outcome.rate, 'bit/s')}.\nReport: {printable(str(report))}"
         )
     print_problems(outcome, report.parent)
+
+
+def _print_air(console: Console, air: AirUse) -> None:
+    kinds = sorted({use.kind for use in air.sent})
+    seconds = {(use.sender, use.kind): use.seconds for use in air.sent}
+    rows = _table("Air, ms", *(f">{kind}" for kind in kinds), ">Frames dropped")
+    for sender in dict.fromkeys(use.sender for use in air.sent):
+        cells = (
+            f"{seconds[sender, kind] * 1000:,.0f}" if (sender, kind) in seconds else "" for kind in kinds
+        )
+        rows.add_row(Text(printable(sender)), *cells, str(air.dropped.get(sender, 0)))
+    console.print("", rows)
+    console.out(
+        f"\n{air.seconds:.2f} s from the first frame to the last copy. "
+        f"Control frames took {air.control_share:.1%} of that."
+    )
 
 
 def print_problems(outcome: RunOutcome, folder: Path | None = None) -> None:

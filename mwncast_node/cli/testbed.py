@@ -17,6 +17,7 @@ from mwncast_node.cli.source_flags import SourceFlags
 from mwncast_node.errors import InputError, TransferError
 
 if TYPE_CHECKING:
+    from mwncast_node.lab.testbed.engine import Engine, RunContext
     from mwncast_node.lab.testbed.run import RunSetup
     from mwncast_node.planning.model import Topology
 
@@ -39,7 +40,7 @@ SourceName = Annotated[
 ]
 Rate = Annotated[
     str | None,
-    o.flag("--rate", "Bits a second on each channel, or auto. [default: by the number of nodes]", "RATE"),
+    o.flag("--rate", "Bits a second a channel, or auto. [default: by the nodes; auto with --phy]", "RATE"),
 ]
 NoTrace = Annotated[bool, typer.Option("--no-trace", help="Save the CPU that delay and backlog charts cost.")]
 AllRelays = Annotated[
@@ -53,6 +54,7 @@ Measure = Annotated[
 class EngineChoice(StrEnum):
     process = "process"
     docker = "docker"
+    ns3 = "ns3"
 
 
 def with_source_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -79,9 +81,9 @@ def run(
     topology: TopologyFile,
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files and folders to send.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="Folder for the copies, the logs and the report.")],
-    engine: Annotated[EngineChoice, typer.Option(help="One process a node, or one container.")] = (
-        EngineChoice.process
-    ),
+    engine: Annotated[
+        EngineChoice, typer.Option(help="A node is a process, a container, or a station in ns-3.")
+    ] = EngineChoice.process,
     image: Annotated[
         str | None, typer.Option(metavar="NAME", help="Docker image. [default: built from the checkout]")
     ] = None,
@@ -93,6 +95,11 @@ def run(
     receive_buffer: o.ReceiveBuffer = None,
     all_relays: AllRelays = False,
     measure: Measure = False,
+    give_table: Annotated[
+        bool, typer.Option("--give-table", help="Give the source the table under ns3, as other engines do.")
+    ] = False,
+    phy: o.Phy = None,
+    fading: o.Fading = False,
     seed: o.Seed = 0,
     quiet: o.Quiet = False,
     as_json: o.JsonFlag = False,
@@ -102,8 +109,7 @@ def run(
 ) -> None:
     """Send files through a topology, check every copy, and write a report."""
     from mwncast_node.cli.live_table import LiveTable, print_outcome
-    from mwncast_node.lab.testbed.containers import DockerEngine
-    from mwncast_node.lab.testbed.processes import ProcessEngine
+    from mwncast_node.emulation.phy import Air
     from mwncast_node.lab.testbed.report import write_report
     from mwncast_node.lab.testbed.run import run_testbed
     from mwncast_node.lab.testbed.signals import stopping_on_signals
@@ -115,15 +121,27 @@ def run(
         raise InputError("--image goes with --engine docker")
     if any(str(path) == "-" or str(path).startswith("udp:/") for path in paths):
         raise InputError("the testbed sends files and folders, not streams")
+    if measure and give_table:
+        raise InputError("--measure keeps the table from the source, so it cannot go with --give-table")
+    simulated = engine is EngineChoice.ns3
+    if simulated:
+        phy = Air.phy if phy is None else phy
+        # A source that hears no reports cannot measure.
+        measure = measure or not (give_table or flags.no_feedback)
+    air = Air.from_flags(phy, fading)
+    if air and rate is None:
+        if flags.no_feedback:
+            raise InputError("with --no-feedback the source cannot find the channel's rate: give --rate")
+        rate = "auto"
     table = load_topology(topology, source)
     setup = _setup(table, rate, seed, not no_trace, all_relays, measure, flags, receive_buffer)
+    setup = replace(setup, air=air, emulated=not simulated)
     with stopping_on_signals() as stop, LiveTable(quiet) as display:
-        docker = partial(DockerEngine, image=image)
         outcome = run_testbed(
             setup,
             paths,
             Path(out),
-            engine=docker if engine is EngineChoice.docker else ProcessEngine,
+            engine=_engine(engine, image, setup),
             overwrite=overwrite,
             on_update=display.update,
             stop=stop,
@@ -213,6 +231,17 @@ def node(command: list[str], label: Annotated[str, typer.Option(envvar="TESTBED_
 
     with stopping_on_signals() as stop:
         raise typer.Exit(serve(label, command, stop))
+
+
+def _engine(choice: EngineChoice, image: str | None, setup: "RunSetup") -> "Callable[[RunContext], Engine]":
+    from mwncast_node.lab.testbed.containers import DockerEngine
+    from mwncast_node.lab.testbed.ns3.engine import Ns3Engine
+    from mwncast_node.lab.testbed.processes import ProcessEngine
+
+    if choice is EngineChoice.ns3:
+        assert setup.air
+        return partial(Ns3Engine, air=setup.air, seed=setup.seed)
+    return partial(DockerEngine, image=image) if choice is EngineChoice.docker else ProcessEngine
 
 
 def _setup(

@@ -35,6 +35,11 @@ class AirTime:
         frames, before = self._used.get(key, (0, 0.0))
         self._used[key] = (frames + 1, before + seconds)
 
+    def copy(self) -> "AirTime":
+        copied = AirTime()
+        copied.dropped, copied._used = self.dropped.copy(), self._used.copy()
+        return copied
+
     def totals(self, start: float = -inf, end: float = inf) -> dict[tuple[str, str], tuple[int, float]]:
         """Frames and seconds by (sender, kind)."""
         totals: dict[tuple[str, str], tuple[int, float]] = {}

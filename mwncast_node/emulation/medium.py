@@ -30,6 +30,12 @@ SENSE_DELAY = 4e-6
 """Seconds before a frame can be sensed. Stations that begin within it of each other collide."""
 
 
+def linked_pairs(topology: Topology) -> list[tuple[str, str]]:
+    """Each (sender, receiver) that has a link at some time."""
+    changed = ((change.sender, change.receiver) for change in topology.conditions.changes)
+    return sorted({*topology.links, *changed})
+
+
 class Delivery(NamedTuple, Generic[T]):
     sender: str
     receiver: str
@@ -48,7 +54,7 @@ class _Signal:
 
 
 @dataclass(slots=True)
-class _Path:
+class _RadioLink:
     to: "_Station"
     link: Link
     snrs: list[float]
@@ -62,7 +68,7 @@ class _Station:
     name: str
     backoffs: Random
     host: Random
-    paths: list[_Path] = field(default_factory=list)
+    paths: list[_RadioLink] = field(default_factory=list)
     queue: deque[tuple[float, int, Any]] = field(default_factory=deque)
     """When each frame was queued, its size and its payload."""
     handed_over: float = -inf
@@ -100,11 +106,10 @@ class SharedMedium(Generic[T]):
             name: _Station(name, Random(f"{seed} backoff {name!a}"), Random(f"{seed} host {name!a}"))
             for name in (topology.source, *topology.receivers)
         }
-        changed = ((change.sender, change.receiver) for change in topology.conditions.changes)
-        for sender, receiver in sorted({*topology.links, *changed}):
+        for sender, receiver in linked_pairs(topology):
             link = Link(topology, sender, receiver, seed)
             snrs = [phy.mean_snr(air, prp) if prp else 0.0 for prp in link.prps]
-            self._stations[sender].paths.append(_Path(self._stations[receiver], link, snrs))
+            self._stations[sender].paths.append(_RadioLink(self._stations[receiver], link, snrs))
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = count()
         self._arrived: list[Delivery[T]] = []
@@ -194,7 +199,7 @@ class SharedMedium(Generic[T]):
                     heard.append((path, signal))
         self._at(end, self._finish, station, payload, heard)
 
-    def _signal(self, path: _Path, period: int, start: float, end: float) -> _Signal:
+    def _signal(self, path: _RadioLink, period: int, start: float, end: float) -> _Signal:
         """On a link with bursts, a frame may share the fortunes of the one before it."""
         draw, losses = self._random.random, path.link.fadings[period]
         if path.luck is None or not losses.bursty or draw() < losses.renewal:
@@ -231,7 +236,9 @@ class SharedMedium(Generic[T]):
         station.receiving = signal
         return True
 
-    def _finish(self, now: float, sender: _Station, payload: T, heard: list[tuple[_Path, _Signal]]) -> None:
+    def _finish(
+        self, now: float, sender: _Station, payload: T, heard: list[tuple[_RadioLink, _Signal]]
+    ) -> None:
         for path, signal in heard:
             station = path.to
             intact = station.receiving is signal and signal.luck < self._chance(signal)

@@ -55,6 +55,12 @@ class Air:
         if self.phy not in RATES:
             raise InputError(f"--phy is one of {', '.join(map(str, RATES))} Mbit/s, not {self.phy}")
 
+    @classmethod
+    def from_flags(cls, phy: int | None, fading: bool) -> "Air | None":
+        if phy is None and fading:
+            raise InputError("--fading needs --phy")
+        return None if phy is None else cls(phy, fading)
+
 
 @dataclass(frozen=True)
 class Timing:

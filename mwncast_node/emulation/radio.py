@@ -18,16 +18,20 @@ RELEASE_DELAY = 0.001
 """Seconds for which delayed frames gather, so that each does not cost a turn of the loop."""
 
 
+def check_member(topology: Topology, name: str) -> None:
+    nodes = (topology.source, *topology.receivers)
+    if name not in nodes:
+        raise InputError(f"--emulate has no node {name!r}: give --name as one of {listing(nodes)}")
+
+
 class EmulatedRadio:
     def __init__(self, topology: Topology, name: str, seed: int, tuned: Callable[[int], int | None]) -> None:
-        nodes = (topology.source, *topology.receivers)
-        if name not in nodes:
-            raise InputError(f"--emulate has no node {name!r}: give --name as one of {listing(nodes)}")
+        check_member(topology, name)
         self._topology = topology
         self._name = name
         self._seed = seed
         self._tuned = tuned
-        self._others = set(nodes) - {name}
+        self._others = {topology.source, *topology.receivers} - {name}
         self._links: dict[str, Link] = {}
         self._by_id: dict[int, Link] = {}
         self._slow = topology.conditions.delay > 0 or topology.conditions.jitter > 0

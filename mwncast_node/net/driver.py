@@ -56,7 +56,7 @@ class Driver:
     async def run(self) -> Result:
         _keep_heap()
         try:
-            self._transport.listen(self._machine.channels())
+            self._transport.listen(self._endpoint.channels())
             self.wake()
             try:
                 return await asyncio.shield(self._done)
@@ -116,7 +116,7 @@ class Driver:
         self._woken = False
         endpoint, machine, now = self._endpoint, self._machine, self._loop.time()
         outgoing = endpoint.poll(now, self._transport.blocked)
-        self._transport.listen(machine.channels())
+        self._transport.listen(endpoint.channels())
         for channel, batch in outgoing:
             self._transport.send(channel, batch)
         while machine.jobs:

@@ -26,5 +26,8 @@ class Endpoint:
     def poll(self, now: float, blocked: bool = False) -> list[Transmit]:
         return self.machine.poll(now, blocked)
 
+    def channels(self) -> Sequence[int]:
+        return self.machine.channels()
+
     def deadline(self) -> float:
         return self.machine.deadline()

@@ -58,6 +58,7 @@ MISTAKES = {
     "--ttl": [*WHOLE, "256"],
     "--mtu": [*WHOLE, "0", "576", "65536"],
     "--receive-buffer": [*WHOLE, "0"],
+    "--phy": [*WHOLE, "0", "7"],
     "--seed": WHOLE,
     "topology random --seed": ["", "x", "1.5"],
     "--edge-prp": [*REAL, "0", "1.5"],

@@ -2,8 +2,9 @@
 
 Every node is an ordinary `mwncast` daemon that drops frames as the table says, by --emulate. `nodes` decides
 each node's role and command line. An *engine* starts the daemons: `processes` on loopback, `containers` under
-Docker, or `compose_runner` inside a Compose project. `supervisor` launches them in order, kills those that
-the topology says die, and follows each one's JSON log through a `monitor`.
+Docker, or `compose_runner` inside a Compose project. With `ns3` a simulator makes the links instead.
+`supervisor` launches the daemons in order, kills those that the topology says die, and follows each one's
+JSON log through a `monitor`.
 
 The testbed does not trust a node's own report of success: `copies` hashes every copy again. `verdict`
 combines that with the nodes' results into an `outcome`, which `report` writes out. `run` ties these steps

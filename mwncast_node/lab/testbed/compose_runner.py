@@ -21,7 +21,7 @@ from mwncast_node.content.manifest import STATE_FOLDER, Type
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.lab.testbed.agent import CONNECT_TIMEOUT, MESSAGE_BYTES, SHARED, SOCKET
 from mwncast_node.lab.testbed.copies import write_sample
-from mwncast_node.lab.testbed.engine import RunContext
+from mwncast_node.lab.testbed.engine import Engine, RunContext
 from mwncast_node.lab.testbed.nodes import NodeSpec
 from mwncast_node.text import listing
 
@@ -122,7 +122,7 @@ class AgentServer:
                     self.connections[connection.recv(MESSAGE_BYTES).decode()] = connection
 
 
-class ComposeEngine:
+class ComposeEngine(Engine):
     name = "compose"
 
     def __init__(self, context: RunContext, agent_server: AgentServer) -> None:

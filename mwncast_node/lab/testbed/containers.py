@@ -23,7 +23,7 @@ from typing import IO
 import mwncast_node
 from mwncast_node.content.manifest import Type
 from mwncast_node.errors import InputError, TransferError
-from mwncast_node.lab.testbed.engine import RunContext
+from mwncast_node.lab.testbed.engine import Engine, RunContext
 from mwncast_node.lab.testbed.nodes import NodeSpec, arguments
 
 IMAGE = "mwncast"
@@ -58,7 +58,7 @@ class AttachedContainer:
         self._client.kill()
 
 
-class DockerEngine:
+class DockerEngine(Engine):
     name = "docker"
 
     def __init__(self, context: RunContext, image: str | None = None) -> None:

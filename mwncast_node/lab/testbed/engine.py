@@ -1,6 +1,7 @@
 """What an engine is given, and what it must do: turn a node into a daemon that the supervisor can watch."""
 
 import threading
+import time
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ from typing import IO, Protocol
 
 from mwncast_node.errors import TransferError
 from mwncast_node.lab.testbed.copies import Original
+from mwncast_node.lab.testbed.monitor import NodeMonitor
 from mwncast_node.lab.testbed.nodes import Deployment, NodeSpec
+from mwncast_node.lab.testbed.outcome import AirUse
 
 
 class InterruptedRunError(TransferError):
@@ -70,3 +73,11 @@ class Engine(Protocol):
 
     def fetch(self, nodes: Iterable[NodeSpec]) -> None:
         """Bring what each node received to `RunContext.copy`."""
+
+    def now(self) -> float:
+        """The wall time as the nodes see it."""
+        return time.time()
+
+    def air_use(self, listeners: Sequence[NodeMonitor]) -> AirUse | None:
+        """Who used the air, if this engine can tell."""
+        return None

@@ -90,11 +90,16 @@ class Deployment:
 
 
 def arguments(
-    node: NodeSpec, tables: PurePath, out: PurePath, paths: Iterable[PurePath], flags: Sequence[str]
+    node: NodeSpec,
+    tables: PurePath,
+    out: PurePath,
+    paths: Iterable[PurePath],
+    flags: Sequence[str],
+    emulate: bool = True,
 ) -> list[str]:
     """What follows `mwncast`. Values are joined to their flags, so that none is taken for a flag itself."""
     flags = [f"--topology={tables / PLANNED}" if flag == TOPOLOGY_PLACEHOLDER else flag for flag in flags]
-    common = [node.role, f"--name={node.name}", f"--emulate={tables / EMULATED}", *flags]
+    common = [node.role, f"--name={node.name}", *[f"--emulate={tables / EMULATED}"] * emulate, *flags]
     return [*common, "--", *map(str, paths)] if node.role == "source" else [*common, f"--out={out}"]
 
 

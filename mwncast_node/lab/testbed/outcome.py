@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from mwncast_node.emulation.airtime import AirTime
+
 
 @dataclass(kw_only=True)
 class Delay:
@@ -68,6 +70,35 @@ class Airtime:
 
 
 @dataclass(kw_only=True)
+class FrameUse:
+    sender: str
+    kind: str
+    frames: int
+    seconds: float
+
+
+@dataclass(kw_only=True)
+class AirUse:
+    """What went on a simulated channel, from the source's first frame until the last node had its copy."""
+
+    seconds: float
+    control_share: float
+    """Of those seconds, the share that frames other than symbols took."""
+    sent: list[FrameUse]
+    dropped: dict[str, int]
+    """Frames that each sender's queue dropped, in the whole run."""
+
+    @classmethod
+    def between(cls, used: AirTime, start: float, end: float) -> "AirUse":
+        sent = [
+            FrameUse(sender=sender, kind=kind, frames=frames, seconds=round(seconds, 6))
+            for (sender, kind), (frames, seconds) in used.totals(start, end).items()
+        ]
+        share = used.control_share(start, end) if end > start else 0.0
+        return cls(seconds=round(end - start, 3), control_share=share, sent=sent, dropped=dict(used.dropped))
+
+
+@dataclass(kw_only=True)
 class Host:
     too_slow: bool = False
     """The host did not keep up with `--rate`. What that cost is not link loss."""
@@ -115,3 +146,7 @@ class RunOutcome:
     nodes: dict[str, NodeOutcome]
     links: list[LinkOutcome]
     airtime: dict[str, Airtime]
+    phy: int | None = None
+    fading: bool = False
+    air: AirUse | None = None
+    """Only the ns3 engine sees the air."""

@@ -12,7 +12,7 @@ from subprocess import DEVNULL, Popen
 from typing import IO
 
 from mwncast_node.lab.testbed import MWNCAST
-from mwncast_node.lab.testbed.engine import RunContext
+from mwncast_node.lab.testbed.engine import Engine, RunContext
 from mwncast_node.lab.testbed.nodes import NodeSpec, arguments
 
 # Other MWNCAST_ variables set flags, and MWNCAST_INTERFACE could put the nodes on a real network.
@@ -20,17 +20,12 @@ INHERITED = ("MWNCAST_BACKEND", "MWNCAST_KERNEL", "MWNCAST_PORTABLE")
 _PR_SET_PDEATHSIG = 1
 
 
-class ProcessEngine:
+class ProcessEngine(Engine):
     name = "process"
 
     def __init__(self, context: RunContext) -> None:
         self._context = context
         self._network: list[str] = []
-        self._environment = {
-            name: value
-            for name, value in os.environ.items()
-            if not name.startswith("MWNCAST_") or name in INHERITED
-        }
 
     def prepare(self, cleanup: ExitStack) -> None:
         # While this socket is held, the kernel gives its port to no other run.
@@ -48,7 +43,7 @@ class ProcessEngine:
             stdin=DEVNULL,
             stdout=stdout,
             stderr=stderr,
-            env=self._environment,
+            env=daemon_environment(),
             # Ctrl-C is for the supervisor alone, which then stops the nodes in order.
             process_group=0,
             preexec_fn=_die_with_parent(),
@@ -56,6 +51,14 @@ class ProcessEngine:
 
     def fetch(self, nodes: Iterable[NodeSpec]) -> None:
         """Nothing to do: local daemons write straight to `RunContext.copy`."""
+
+
+def daemon_environment() -> dict[str, str]:
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("MWNCAST_") or name in INHERITED
+    }
 
 
 def _die_with_parent() -> Callable[[], None] | None:

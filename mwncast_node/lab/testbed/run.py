@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from mwncast_node.emulation.phy import Air
 from mwncast_node.errors import InputError, TransferError
 from mwncast_node.lab.testbed.copies import Original
 from mwncast_node.lab.testbed.engine import Engine, RunContext
@@ -41,6 +42,10 @@ class RunSetup:
     all_relays: bool = False
     measure: bool = False
     """The source is told only how many nodes to expect."""
+    air: Air | None = None
+    """The one channel that all nodes share, if they do."""
+    emulated: bool = True
+    """The nodes emulate the links themselves. Otherwise the engine makes them."""
 
     @cached_property
     def deployment(self) -> Deployment:
@@ -52,10 +57,12 @@ class RunSetup:
     def flags(self) -> tuple[list[str], list[str]]:
         """The flags for the source, and the flags for every other node."""
         common = [f"--seed={self.seed}", "--json", "--log-json"]
+        if self.air and self.emulated:
+            common += [f"--phy={self.air.phy}", *["--fading"] * self.air.fading]
         options, source = self.options, [*self.source_flags, *common]
         if self.deployment.plan.unreachable and options.feedback and options.wait is None:
             source.append(f"--wait={UNREACHABLE_WAIT:g}")
-        if self.measure and options.channels is None:
+        if self.measure and self.emulated and options.channels is None:
             source.append(f"--channels={options.channel_count}")
         source.append(
             f"--expect={len(self.deployment.initial_topology.receivers)}"
@@ -99,6 +106,9 @@ def run_testbed(
                 deployment, setup.options, original, supervisor.monitors, context.copy,
                 engine=nodes.name, seed=setup.seed, measured=setup.measure,
             )  # fmt: skip
+            if setup.air:
+                outcome.phy, outcome.fading = setup.air.phy, setup.air.fading
+                outcome.air = nodes.air_use(supervisor.monitors[1:])
             for node in deployment.listeners:
                 if outcome.nodes[node.name].ok:
                     original.move_into_place(context.copy(node), out / node.folder)

@@ -73,9 +73,10 @@ class Supervisor:
         monitor.launched = True
 
     def _apply_timed_events(self) -> None:
+        now = self._engine.now()
         if "started" not in self._source.times:
             return
-        elapsed = time.time() - self._source.times["started"]
+        elapsed = now - self._source.times["started"]
         for monitor in self.monitors:
             joins, dies = monitor.node.joins, monitor.node.dies
             if joins is not None and elapsed >= joins:
@@ -85,8 +86,8 @@ class Supervisor:
                 self._daemons[monitor].kill()
 
     def _linger(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while any(monitor.running for monitor in self.monitors) and time.monotonic() < deadline:
+        deadline = self._engine.now() + seconds
+        while any(monitor.running for monitor in self.monitors) and self._engine.now() < deadline:
             self._tick()
             self._context.check()
 
