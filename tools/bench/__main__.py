@@ -1,6 +1,7 @@
 """Race mwncast against its peers, and measure the codec. Needs root. See docs/benchmarks.md."""
 
 import argparse
+import fnmatch
 import json
 import shlex
 import signal
@@ -11,22 +12,40 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from mwncast_node.errors import MwncastError
+from mwncast_node.lab.testbed.ns3 import channel
 from tools.bench import machine, report
 from tools.bench.adapters import ADAPTERS
 from tools.bench.network import BenchError, obstacle
-from tools.bench.races import MB, RACES, Race
+from tools.bench.races import MB, RACES, WIFI_RACES, Race
 from tools.bench.run import RunOverrides, make_content, run_once
+from tools.bench.wifi import run_on_wifi
 
 CODEC = "codec"
 QUICK_SHARE = 40
+QUICK_WIFI = "wifi-paper-6-fading"
+ALL_RACES = RACES | WIFI_RACES
+
+
+def seeds(text: str) -> list[int]:
+    """As 3, 1-5 or 1,4-6."""
+    found: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.partition("-")
+        if not (run := range(int(first), int(last if dash else first) + 1)):
+            raise ValueError(part)
+        found += run
+    return found
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
     add = parser.add_argument
-    add("races", nargs="*", metavar="RACE", help=f"any of {', '.join([*RACES, CODEC])} (default: all)")
+    names = [*ALL_RACES, CODEC]
+    add("races", nargs="*", metavar="RACE", help=f"any of {', '.join(names)}, or as 'wifi-*' (default: all)")
     add("--tool", action="append", choices=ADAPTERS, help="only this tool; may be repeated")
     add("--runs", type=int, metavar="N", help="runs to take the median of (default: 3)")
+    add("--seeds", type=seeds, metavar="LIST", help="for Wi-Fi, as 1-5 or 2,7 (default: 1 to --runs)")
     add("--quick", action="store_true", help="small files, once: only shows that everything runs")
     add("--size", type=float, metavar="MB", help="another size of file")
     add("--json", type=Path, metavar="FILE", help="write every run's figures here")
@@ -38,8 +57,9 @@ def parse() -> argparse.Namespace:
     add("--receiver-args", type=shlex.split, default=[], metavar="ARGS")
     add("--env", action="append", default=[], metavar="NAME=VALUE", help="set for every node")
     arguments = parser.parse_args()
-    if unknown := set(arguments.races) - {*RACES, CODEC}:
-        parser.error(f"no race is called {', '.join(sorted(unknown))}")
+    if unknown := [pattern for pattern in arguments.races if not fnmatch.filter(names, pattern)]:
+        parser.error(f"no race is called {', '.join(unknown)}")
+    arguments.races = [name for pattern in arguments.races for name in fnmatch.filter(names, pattern)]
     if arguments.runs is None:
         arguments.runs = 1 if arguments.quick else 3
     if arguments.runs < 1 or (arguments.size is not None and not 0.001 <= arguments.size <= 1e6):
@@ -52,12 +72,18 @@ def parse() -> argparse.Namespace:
 
 
 def chosen(arguments: argparse.Namespace) -> list[Race]:
+    names = arguments.races or [*RACES, *([QUICK_WIFI] if arguments.quick else WIFI_RACES)]
     races = []
-    for race in (RACES[name] for name in dict.fromkeys(arguments.races or RACES) if name != CODEC):
+    for race in (ALL_RACES[name] for name in dict.fromkeys(names) if name != CODEC):
         size = race.size // QUICK_SHARE if arguments.quick else race.size
         tools = [tool for tool in race.tools if tool in (arguments.tool or race.tools)]
         if tools:
             races.append(replace(race, size=round((arguments.size or 0) * MB) or size, tools=tuple(tools)))
+    if any(race.air for race in races) and (reason := channel.obstacle()):
+        if arguments.races:
+            raise BenchError(f"a Wi-Fi race {reason}")
+        print(f"bench: skipped the Wi-Fi races, as the simulator {reason}", file=sys.stderr)
+        return [race for race in races if not race.air]
     return races
 
 
@@ -68,10 +94,13 @@ def run_race(race: Race, arguments: argparse.Namespace) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(prefix="mwncast-bench-", dir=arguments.dir) as folder:
         content = make_content(Path(folder), race.size)
         # The tools take turns, so that a slow spell of the machine falls on all of them.
-        for number in range(1, arguments.runs + 1):
+        for number in (race.air and arguments.seeds) or range(1, arguments.runs + 1):
             for tool in race.tools:
                 logs = arguments.logs and arguments.logs / race.name / tool / str(number)
-                result = run_once(race, tool, content, overrides, logs)
+                if race.air:
+                    result = run_on_wifi(race, tool, content, overrides, number, logs)
+                else:
+                    result = run_once(race, tool, content, overrides, logs)
                 print(f"{race.name}, {tool}: {result.error or f'{result.seconds:.2f} s'}", file=sys.stderr)
                 run_results[tool].append(asdict(result))
     return {"about": race.about, "bytes": race.size, "tools": run_results}
@@ -79,11 +108,12 @@ def run_race(race: Race, arguments: argparse.Namespace) -> dict[str, Any]:
 
 def measure(arguments: argparse.Namespace) -> dict[str, Any]:
     races = chosen(arguments)
-    if races and (reason := obstacle()):
+    if not all(race.air for race in races) and (reason := obstacle()):
         raise BenchError(f"the benchmark {reason}")
     versions = {tool: ADAPTERS[tool].prepare() for race in races for tool in race.tools}
     results: dict[str, Any] = {"machine": machine.describe(), "versions": versions, "runs": arguments.runs}
-    results["races"] = {race.name: run_race(race, arguments) for race in races}
+    results["races"] = {race.name: run_race(race, arguments) for race in races if not race.air}
+    results["wifi"] = {race.name: run_race(race, arguments) for race in races if race.air}
     if "loopback" in results["races"]:
         results["yardsticks"] = machine.baselines(arguments.runs, 0.1 if arguments.quick else 1.0)
     return results
@@ -103,6 +133,8 @@ def main() -> int:
             from tools.bench.chart import draw
 
             draw(results, arguments.chart)
+    if results["wifi"]:
+        print("\n" * bool(results["races"]) + report.wifi_figures(results), flush=True)
     failed = report.failures(results)
     if CODEC in arguments.races or not (arguments.races or arguments.tool):
         script = Path(__file__).parent.with_name("bench_codec.py")
@@ -116,7 +148,7 @@ def main() -> int:
 if __name__ == "__main__":
     try:
         sys.exit(main())
-    except (BenchError, OSError) as error:
+    except (MwncastError, OSError) as error:
         print(f"bench: {error}", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:

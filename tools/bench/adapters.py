@@ -3,11 +3,14 @@
 import compileall
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import mwncast_node
 from mwncast_node.content.keys import make_key
+from mwncast_node.emulation.airtime import SYMBOL, kind_of
+from mwncast_node.emulation.phy import carried_rate
 from mwncast_node.planning.example import paper_example
 from mwncast_node.planning.files import save_topology
 from tools.bench import peers
@@ -43,6 +46,14 @@ class ToolAdapter(ABC):
     @abstractmethod
     def receiver(self, name: str, out: Path) -> Command: ...
 
+    def sender_with(self, options: Sequence[str]) -> Command:
+        """These come after the tool's own options, so that they win."""
+        return [*self.sender(), *options]
+
+    def kind_of(self, datagram: bytes) -> str:
+        """For counting air time. Only frames that carry content are symbols."""
+        return kind_of(datagram)
+
 
 class Mwncast(ToolAdapter):
     title = "mwncast"
@@ -66,7 +77,7 @@ class Mwncast(ToolAdapter):
         return command
 
     def receiver(self, name: str, out: Path) -> Command:
-        role = "relay" if name in self.race.relays else "receiver"
+        role = "relay" if self.race.air or name in self.race.relays else "receiver"
         return [MWNCAST, role, "--name", name, "--out", out, *self._common()]
 
     def _common(self) -> Command:
@@ -86,6 +97,9 @@ class KeyedMwncast(Mwncast):
 class Uftp(ToolAdapter):
     title = "UFTP"
     receivers_exit = False
+    _FILESEG = b"\x08"
+    """The second byte of a message that carries content."""
+    _SHARE_OF_AIR = 0.94
 
     @staticmethod
     def prepare() -> str:
@@ -93,13 +107,23 @@ class Uftp(ToolAdapter):
 
     def sender(self) -> Command:
         clients = ",".join(map(self._id, self.race.names))
-        pace = ["-R", 48_000, "-s", 50, "-r", "0.01:0.001:1"] if self.race.cap else ["-R", -1]
+        kilobits = 48_000 if self.race.cap else None
+        if self.race.air:
+            kilobits = round(self._SHARE_OF_AIR * carried_rate(self.race.air.phy) / 1000)
+        pace = ["-R", kilobits, "-s", 50, "-r", "0.01:0.001:1"] if kilobits else ["-R", -1]
         common = ["-I", INTERFACE, "-B", BUFFER, "-H", clients, "-b", 1400]
         return [peers.program("uftp", "uftp"), *common, *pace, self.file]
 
     def receiver(self, name: str, out: Path) -> Command:
         common = ["-d", "-q", "-t", "-I", INTERFACE, "-B", BUFFER]
         return [peers.program("uftp", "uftpd"), *common, "-U", self._id(name), "-D", out]
+
+    def sender_with(self, options: Sequence[str]) -> Command:
+        *command, file = self.sender()
+        return [*command, *options, file]
+
+    def kind_of(self, datagram: bytes) -> str:
+        return SYMBOL if datagram[1:2] == self._FILESEG else "control"
 
     def _id(self, name: str) -> str:
         return f"0x{self.race.names.index(name) + 11:08x}"

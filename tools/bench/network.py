@@ -1,39 +1,33 @@
-"""A LAN of network namespaces on one bridge, with loss and rate caps made by the kernel.
-
-The namespaces have no names. Each lives as long as a process that the kernel kills when this one dies, so
-two runs cannot collide, and nothing is left behind however a run ends. None has a way out to the host.
-"""
+"""A LAN of network namespaces on one bridge, with loss and rate caps made by the kernel."""
 
 import json
-import os
 import shutil
-import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-INTERFACE = "eth0"
-PROGRAMS = ("ip", "tc", "nft", "unshare", "nsenter", "setpriv")
-_DIE_WITH_PARENT = ("setpriv", "--pdeathsig", "KILL")
+from mwncast_node.errors import MwncastError
+from mwncast_node.lab.testbed import namespaces
+from mwncast_node.lab.testbed.namespaces import INTERFACE, Namespace
 
 
-class BenchError(Exception):
+class BenchError(MwncastError):
     """Something that the user can put right."""
 
 
 def obstacle() -> str | None:
     """Why this machine cannot make the network, if it cannot."""
-    if missing := [program for program in PROGRAMS if not shutil.which(program)]:
-        return f"needs {', '.join(missing)}, from iproute2, nftables and util-linux"
-    if os.geteuid() != 0:
-        return "needs root, to make network namespaces"
+    if reason := namespaces.obstacle():
+        return reason
+    if missing := [program for program in ("tc", "nft") if not shutil.which(program)]:
+        return f"needs {', '.join(missing)}, from iproute2 and nftables"
     try:
         with Lan(["a", "b"]) as lan:
             lan.lose("a", "b", 0.5)
             lan.cap("a", 1e6)
-    except BenchError as error:
+    except MwncastError as error:
         return f"needs network namespaces with veth, bridge, tbf and nftables: {error}"
     return None
 
@@ -47,56 +41,29 @@ class Traffic:
     drops: int
 
 
-class Namespace:
-    def __init__(self) -> None:
-        self._holder = subprocess.Popen(
-            [*_DIE_WITH_PARENT, "unshare", "--net", "sh", "-c", "echo; exec cat"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-        )
-        self.pid = self._holder.pid
-        # Until the holder prints its line it may not have unshared, and its pid names the host's network.
-        assert self._holder.stdout
-        if not self._holder.stdout.readline():
-            raise BenchError(self._holder.communicate()[1].decode().strip())
-
-    def close(self) -> None:
-        self._holder.communicate()
-
-    def command(self, arguments: Iterable[object]) -> list[str]:
-        """A command line that runs in here. The wrappers exec, so the pid is the program's own."""
-        return [*_DIE_WITH_PARENT, "nsenter", f"--net=/proc/{self.pid}/ns/net", *map(str, arguments)]
-
-    def run(self, *arguments: object, script: str = "") -> str:
-        done = subprocess.run(
-            self.command(arguments), input=script, capture_output=True, text=True, timeout=60
-        )
-        if done.returncode:
-            raise BenchError(f"{' '.join(map(str, arguments))}: {done.stderr.strip()}")
-        return done.stdout
-
-    def ip(self, *lines: str) -> None:
-        self.run("ip", "-batch", "-", script="\n".join(lines))
+class LanHost(Namespace):
+    """A namespace, with the kernel's counters for it."""
 
     def udp(self) -> dict[str, int]:
         """The kernel's UDP counters for both IP versions, such as OutDatagrams and RcvbufErrors."""
-        names, values = (line.split()[1:] for line in self._table("snmp") if line.startswith("Udp:"))
+        names, values = (line.split()[1:] for line in _table(self, "snmp") if line.startswith("Udp:"))
         counters = dict(zip(names, map(int, values), strict=True))
-        for name, value in (line.split() for line in self._table("snmp6") if line.startswith("Udp6")):
+        for name, value in (line.split() for line in _table(self, "snmp6") if line.startswith("Udp6")):
             counters[name[4:]] = counters.get(name[4:], 0) + int(value)
         return counters
-
-    def listening(self) -> bool:
-        return len(self._table("udp")) > 1 or len(self._table("udp6")) > 1
 
     def traffic(self, device: str = INTERFACE) -> Traffic:
         queue: dict[str, Any] = json.loads(self.run("tc", "-s", "-j", "qdisc", "show", "dev", device))[0]
         return Traffic(queue.get("bytes", 0), queue.get("packets", 0), queue.get("drops", 0))
 
-    def _table(self, name: str) -> list[str]:
-        path = Path(f"/proc/{self.pid}/net/{name}")
-        return path.read_text().splitlines() if path.exists() else []
+
+def listening(host: Namespace) -> bool:
+    return len(_table(host, "udp")) > 1 or len(_table(host, "udp6")) > 1
+
+
+def _table(host: Namespace, name: str) -> list[str]:
+    path = Path(f"/proc/{host.pid}/net/{name}")
+    return path.read_text().splitlines() if path.exists() else []
 
 
 class Lan:
@@ -109,10 +76,10 @@ class Lan:
     def __init__(self, names: Sequence[str], split: bool = True, ipv6: bool = False) -> None:
         self._numbers = {name: number for number, name in enumerate(names, 1)}
         self._ipv6 = ipv6
-        self.hosts: dict[str, Namespace] = {}
+        self.hosts: dict[str, LanHost] = {}
         with ExitStack() as self._stack:
             self.switch = self._namespace()
-            self.switch.run("sh", "-c", _settings(_SWITCH))
+            self.switch.configure(_SWITCH)
             self.switch.ip("link add br0 up type bridge mcast_snooping 0")
             for name in names:
                 self._plug_in(name, split)
@@ -124,7 +91,7 @@ class Lan:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def __getitem__(self, name: str) -> Namespace:
+    def __getitem__(self, name: str) -> LanHost:
         return self.hosts[name]
 
     def address(self, name: str, version: int = 4) -> str:
@@ -165,8 +132,8 @@ class Lan:
         assert self._numbers[name] > 2
         _shape(self.switch, self.port(name), rate, queue)
 
-    def _namespace(self) -> Namespace:
-        namespace = Namespace()
+    def _namespace(self) -> LanHost:
+        namespace = LanHost()
         self._stack.callback(namespace.close)
         return namespace
 
@@ -175,7 +142,7 @@ class Lan:
 
     def _plug_in(self, name: str, split: bool) -> None:
         host = self.hosts[name] = self._namespace()
-        host.run("sh", "-c", _settings({"ipv6/conf/default/accept_dad": 0} if self._ipv6 else _NO_IPV6))
+        host.configure({"ipv6/conf/default/accept_dad": 0} if self._ipv6 else _NO_IPV6)
         peer = f"{INTERFACE} address {self._mac(name)} netns {host.pid}"
         self.switch.ip(f"link add {self.port(name)} up master br0 type veth peer name {peer}")
         host.ip(
@@ -193,12 +160,6 @@ _NO_IPV6 = {"ipv6/conf/default/disable_ipv6": 1}
 _SWITCH = _NO_IPV6 | {"bridge/bridge-nf-call-iptables": 0, "bridge/bridge-nf-call-ip6tables": 0}
 
 
-def _settings(values: dict[str, int]) -> str:
-    """A script that sets those of a namespace's own network settings that this kernel has."""
-    paths = {f"/proc/sys/net/{name}": value for name, value in values.items()}
-    return "; ".join(f"if [ -w {path} ]; then echo {value} > {path}; fi" for path, value in paths.items())
-
-
-def _shape(where: Namespace, device: str, rate: float, queue: int) -> None:
+def _shape(where: LanHost, device: str, rate: float, queue: int) -> None:
     bucket = ("tbf", "rate", f"{rate:.0f}bit", "burst", "32kb", "limit", queue)
     where.run("tc", "qdisc", "replace", "dev", device, "root", *bucket)

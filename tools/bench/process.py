@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from tools.bench.network import Namespace
+from mwncast_node.lab.testbed.namespaces import Namespace
 
 _TICK = os.sysconf("SC_CLK_TCK")
 

@@ -1,8 +1,11 @@
 """The races: who takes part, and what the network does to them."""
 
 from dataclasses import dataclass, field
+from itertools import combinations, product
 
+from mwncast_node.emulation.phy import Air
 from mwncast_node.planning.example import paper_example
+from mwncast_node.planning.model import Topology, with_reverses
 from tools.bench.network import Lan
 
 MB = 1_000_000
@@ -28,10 +31,15 @@ class Race:
     at_source: bool = False
     """The bottleneck is the source's own interface, and not the switch's port to the last receiver."""
     loopback: bool = False
+    air: Air | None = None
+    """The links in `prp` are the only ones, go both ways, and share this channel in ns-3."""
 
     @property
     def names(self) -> list[str]:
         return [f"r{number}" for number in range(1, self.receivers + 1)]
+
+    def topology(self) -> Topology:
+        return Topology(SOURCE, tuple(self.names), with_reverses(self.prp))
 
     def network(self) -> Lan:
         hosts = [SOURCE] if self.loopback else [SOURCE, *self.names]
@@ -74,3 +82,34 @@ RACES = {race.name: race for race in (
     Race("own-queue", "20 Mbit/s at the source, 8 MB queue", 20 * MB, 2, queue=8 << 20, at_source=True),
 )}
 # fmt: on
+
+
+def _wifi_races() -> list[Race]:
+    """Each file takes UFTP five seconds or more. It has no relays, so it cannot run the line."""
+    sizes = {1: MB // 2, 2: MB, 6: 2 * MB, 24: 8 * MB}
+    both = ("mwncast", "uftp")
+    five = dict.fromkeys(combinations([SOURCE, "r1", "r2", "r3", "r4", "r5"], 2), 0.85)
+    shadow = {(SOURCE, "r1"): 0.9, (SOURCE, "r2"): 0.1, ("r1", "r2"): 0.9}
+    line = {(SOURCE, "r1"): 0.85, ("r1", "r2"): 0.85}
+    cells = (
+        ("paper", "the paper's example", dict(paper_example().links), sizes, both),
+        ("five", "5 receivers, every link at 0.85", five, sizes, both),
+        ("shadow", "r2 hears the source at 0.1 and r1 at 0.9", shadow, [6], both),
+        ("line2", "two hops of 0.85", line, [6], ("mwncast",)),
+    )
+    return [
+        Race(
+            f"wifi-{name}-{phy}" + "-fading" * fading,
+            about,
+            sizes[phy],
+            len({node for link in links for node in link}) - 1,
+            tools,
+            links,
+            air=Air(phy, fading),
+        )
+        for name, about, links, rates, tools in cells
+        for phy, fading in product(rates, (False, True))
+    ]
+
+
+WIFI_RACES = {race.name: race for race in _wifi_races()}

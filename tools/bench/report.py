@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
+from mwncast_node.emulation.airtime import SYMBOL
 from tools.bench.adapters import ADAPTERS
 from tools.bench.races import BOTTLENECK, MB, PEERS, RACES, SOURCE
 
@@ -41,19 +42,22 @@ class RunStatistics:
         return self.of(lambda result: max(result["peak_bytes"].values())) / MB
 
 
+def _all_races(results: Results) -> dict[str, Any]:
+    return results["races"] | results.get("wifi", {})
+
+
 def summary(results: Results, race: str, tool: str = "mwncast") -> RunStatistics:
     """Raises KeyError if that was not run."""
-    run_results = results["races"][race]["tools"][tool]
+    raced = _all_races(results)[race]
+    run_results = raced["tools"][tool]
     times = [result["seconds"] or math.inf for result in run_results]
-    return RunStatistics(
-        results["races"][race]["bytes"], times, [result for result in run_results if result["seconds"]]
-    )
+    return RunStatistics(raced["bytes"], times, [result for result in run_results if result["seconds"]])
 
 
 def failures(results: Results) -> list[str]:
     """Any run of mwncast that failed. A peer may be unlucky, and fails only if it never finishes."""
     failed = []
-    for name, race in results["races"].items():
+    for name, race in _all_races(results).items():
         for tool, run_results in race["tools"].items():
             errors = [result["error"] for result in run_results if result["error"]]
             if errors and (tool.startswith("mwncast") or len(errors) == len(run_results)):
@@ -87,6 +91,31 @@ def figures(results: Results) -> str:
                 ]
             )
     return _table([*head, "Source CPU, s", "All CPU, s", "Peak memory, MB"], rows, words=2)
+
+
+def wifi_figures(results: Results) -> str:
+    def symbols(result: dict[str, Any], from_source: bool) -> float:
+        sent = (use for use in result["air"]["sent"] if use["kind"] == SYMBOL)
+        return sum(use["seconds"] for use in sent if (use["sender"] == SOURCE) == from_source)
+
+    rows = []
+    for name, race in results["wifi"].items():
+        for tool in race["tools"]:
+            runs = summary(results, name, tool)
+            rows.append(
+                [
+                    f"{name}, {runs.size / MB:g} MB" if tool == next(iter(race["tools"])) else "",
+                    ADAPTERS[tool].title,
+                    _number(runs.seconds, 2),
+                    " ".join(_number(seconds, 1) for seconds in runs.times),
+                    _number(runs.of(lambda result: symbols(result, True)), 2),
+                    _number(runs.of(lambda result: symbols(result, False)), 2),
+                    _number(runs.of(lambda result: 100 * result["air"]["control_share"]), 1),
+                    _number(runs.of(lambda result: sum(result["air"]["dropped"].values())), 0),
+                ]
+            )
+    head = ["Race", "Tool", "Seconds", "Each seed", "Source's data, s", "Relays' data, s", "Control, %"]
+    return _table([*head, "Queue drops"], rows, words=2)
 
 
 def targets(results: Results) -> str:

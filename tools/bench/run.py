@@ -10,8 +10,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from mwncast_node.lab.testbed.outcome import AirUse
 from tools.bench.adapters import ADAPTERS
-from tools.bench.network import INTERFACE, Lan, Namespace
+from tools.bench.network import INTERFACE, Lan, LanHost, listening
 from tools.bench.process import Process, wait_until
 from tools.bench.races import SOURCE, Race
 
@@ -65,6 +66,9 @@ class RunResult:
     """Datagrams, or batches, that found a socket's buffer full."""
     dropped: float | None = None
     """The share of datagrams that the bottleneck dropped."""
+    seed: int | None = None
+    air: AirUse | None = None
+    """On Wi-Fi, where times count from the source's first frame instead."""
 
 
 def run_once(
@@ -79,10 +83,7 @@ def run_once(
         def start(name: str, command: list[object]) -> None:
             host = lan[SOURCE if race.loopback else name]
             nodes[name] = Process(host, command, scratch / f"{name}.log", overrides.settings)
-            if logs:
-                logs.mkdir(parents=True, exist_ok=True)
-                stack.callback(shutil.copy, nodes[name].log, logs)
-            stack.callback(nodes[name].stop)
+            stack.callback(finish, nodes[name], logs)
 
         for name in race.names:
             (scratch / name).mkdir()
@@ -91,10 +92,7 @@ def run_once(
             nodes, [lan[SOURCE]] if race.loopback else [lan[name] for name in nodes]
         ):
             return RunResult(error)
-        command = adapter.sender()
-        # Options go before the file, where every tool accepts them and where the later of two wins.
-        at = len(command) - 1 if tool == "uftp" else len(command)
-        command[at:at] = overrides.sender
+        command = adapter.sender_with(overrides.sender)
         idle = {name: node.cpu() for name, node in nodes.items()}
         copies = {name: scratch / name / content.path.name for name in race.names}
 
@@ -109,30 +107,37 @@ def run_once(
             result.cpu_seconds[name] = round(node.cpu() - idle.get(name, 0.0), 3)
             result.peak_bytes[name] = node.peak
         _count(race, lan, result)
-        if not result.error and (
-            wrong := [name for name in copies if _digest(copies[name]) != content.digest]
-        ):
-            result.error, result.seconds = f"wrong copy at {', '.join(wrong)}", None
+        check_copies(copies, content, result)
         return result
 
 
-def _wait_until_idle(nodes: Mapping[str, Process], hosts: Sequence[Namespace]) -> str | None:
+def finish(node: Process, logs: Path | None) -> None:
+    node.stop()
+    if logs:
+        logs.mkdir(parents=True, exist_ok=True)
+        shutil.copy(node.log, logs)
+
+
+def check_copies(copies: Mapping[str, Path], content: Content, result: RunResult) -> None:
+    if not result.error and (wrong := [name for name in copies if _digest(copies[name]) != content.digest]):
+        result.error, result.seconds = f"wrong copy at {', '.join(wrong)}", None
+
+
+def _wait_until_idle(nodes: Mapping[str, Process], hosts: Sequence[LanHost]) -> str | None:
     """Wait until the receivers listen and have fallen idle, as they would be long before a real transfer."""
-    wait_until(
-        lambda: all(map(Namespace.listening, hosts)) or not all(map(Process.running, nodes.values())), 60
-    )
+    wait_until(lambda: all(map(listening, hosts)) or not all(map(Process.running, nodes.values())), 60)
     for _ in range(50):
         before = sum(node.cpu() for node in nodes.values())
         time.sleep(0.15)
         if sum(node.cpu() for node in nodes.values()) - before < 0.015:
             break
     gone = [name for name, node in nodes.items() if not node.running()]
-    return _exit_message(gone[0], nodes[gone[0]]) if gone else None
+    return exit_message(gone[0], nodes[gone[0]]) if gone else None
 
 
 def _time_copies(
     nodes: Mapping[str, Process],
-    source: Namespace,
+    source: LanHost,
     copies: Mapping[str, Path],
     size: int,
     launch: float,
@@ -141,7 +146,7 @@ def _time_copies(
     result, waiting, deadline, sampled = RunResult(), list(copies), launch + limit, launch
     while True:
         # Only the last to finish matters, so one look a step is enough.
-        while waiting and _is_complete(copies[waiting[-1]], size):
+        while waiting and is_complete(copies[waiting[-1]], size):
             waiting.pop()
         now = time.monotonic()
         if result.first_frame is None and source.udp()["OutDatagrams"]:
@@ -150,10 +155,10 @@ def _time_copies(
             result.seconds = round(now - launch, 4)
             return result
         if now > deadline:
-            late = ", ".join(name for name in waiting if not _is_complete(copies[name], size))
+            late = ", ".join(name for name in waiting if not is_complete(copies[name], size))
             result.error = f"no copy at {late} after {now - launch:.0f} s"
             if nodes[SOURCE].code:
-                result.error += f"; {_exit_message(SOURCE, nodes[SOURCE])}"
+                result.error += f"; {exit_message(SOURCE, nodes[SOURCE])}"
             return result
         if now > sampled + 0.2:
             sampled = now
@@ -164,7 +169,7 @@ def _time_copies(
         time.sleep(STEP)
 
 
-def _is_complete(path: Path, size: int) -> bool:
+def is_complete(path: Path, size: int) -> bool:
     """Every tool either renames a finished file into place or writes it from start to end."""
     try:
         return path.stat().st_size == size
@@ -178,7 +183,7 @@ def _ended(nodes: Iterable[Process]) -> bool:
     return not any(node.running() for node in nodes)
 
 
-def _exit_message(name: str, node: Process) -> str:
+def exit_message(name: str, node: Process) -> str:
     lines = node.output().strip().splitlines()
     return f"{name} exited with {node.code}: {lines[-1] if lines else 'no output'}"
 
