@@ -4,19 +4,18 @@ import asyncio
 import os
 import socket
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
 from random import SystemRandom
 
 from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, protection_for, run
-from mwncast_node.content.receive.store import FileStore, prepare_out
+from mwncast_node.api.threads import in_thread
+from mwncast_node.content.receive.store import OutputFolder, prepare_out
 from mwncast_node.errors import InputError
 from mwncast_node.net.streams import DatagramSink, ThreadSink, is_stream, write_pipe
 from mwncast_node.protocol.receiver.machine import Receiver
 from mwncast_node.protocol.results import ReceiveResult
-from mwncast_node.protocol.storage import OpenStore
-from mwncast_node.protocol.wire.frames import Offer
 
 Out = str | os.PathLike[str] | Callable[[bytes], object]
 
@@ -69,18 +68,12 @@ async def _take_part(
 ) -> ReceiveResult:
     node = node or NodeOptions()
     network = node.network()
-    latest: FileStore | None = None
 
     def wake() -> None:
         driver.wake_from_thread()
 
-    def open_store(folder: Path, offer: Offer) -> FileStore:
-        nonlocal latest
-        latest = FileStore(folder, offer, overwrite, wake)
-        return latest
-
-    with ExitStack() as stack:
-        store: OpenStore | None = None
+    async with AsyncExitStack() as stack:
+        folder: OutputFolder | None = None
         sink: ThreadSink | DatagramSink | None = None
         if callable(out) or out == "-":
             sink = ThreadSink(out if callable(out) else partial(write_pipe, 1), wake)
@@ -89,12 +82,13 @@ async def _take_part(
         elif out == "":
             raise InputError("--out is empty")
         elif out is not None:
-            store = partial(open_store, Path(out))
+            folder = OutputFolder(Path(out), overwrite, wake)
+            stack.push_async_callback(in_thread, folder.close)
         if sink:
             stack.callback(sink.close)
         machine = Receiver(
             node.name or socket.gethostname() or "node",
-            store=store,
+            store=folder.open if folder else None,
             sink=sink,
             relay=relaying,
             keep=keep,
@@ -107,11 +101,11 @@ async def _take_part(
             trace=trace,
         )
         stack.callback(machine.close)
-        if store and isinstance(out, str | os.PathLike):
-            prepare_out(Path(out))
+        if folder:
+            await in_thread(partial(prepare_out, folder.path))
         driver = driver_for(machine, node, network, on_event, on_progress)
         result = await run(driver, stop, partial(driver.stop, "interrupted"))
-    assert isinstance(result, ReceiveResult)
-    if latest and result.ok:
-        result.files = latest.files
-    return result
+        assert isinstance(result, ReceiveResult)
+        if folder and result.ok:
+            result.files = folder.files
+        return result

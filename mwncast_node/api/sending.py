@@ -3,12 +3,14 @@
 import asyncio
 import os
 from collections.abc import AsyncIterable, Sequence
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from random import SystemRandom
 
 from mwncast_node.api.node import NodeOptions, OnEvent, OnProgress, driver_for, protection_for, run
+from mwncast_node.api.threads import in_thread
 from mwncast_node.content.send.reader import FileReader
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.net.channels import Network
@@ -48,8 +50,8 @@ async def send(
     if options.topology and options.topology.source != name:
         options = replace(options, topology=_rooted_at(options.topology, name))
     network = node.network()
-    with ExitStack() as stack:
-        queue, reader, chunks = _open(content, options, network, stack)
+    async with AsyncExitStack() as stack:
+        queue, reader, chunks = await _open(content, options, network, stack)
         source = Source(
             name,
             queue,
@@ -82,7 +84,7 @@ async def send(
         assert isinstance(result, SendResult)
         result.measured = source.measured()
         if reader:
-            _confirm_unchanged(reader, result)
+            await in_thread(partial(_confirm_unchanged, reader, result))
         return result
 
 
@@ -98,8 +100,8 @@ def _rooted_at(topology: Topology, name: str) -> Topology:
     return replace(topology, source=name, receivers=others, no_relay=topology.no_relay - {name})
 
 
-def _open(
-    content: Content, options: SendOptions, network: Network, stack: ExitStack
+async def _open(
+    content: Content, options: SendOptions, network: Network, stack: AsyncExitStack
 ) -> tuple[SendQueue, FileReader | None, AsyncIterable[bytes] | None]:
     piped = LiveQueue(Kind.PIPE, options.max_delay) if options.max_delay else PipeQueue()
     if isinstance(content, AsyncIterable):
@@ -108,8 +110,10 @@ def _open(
     if not any(map(is_stream, places)):
         if "" in places:
             raise InputError("a path to send is empty")
-        reader = FileReader([Path(place) for place in places])
-        stack.callback(reader.close)
+        opened = ExitStack()
+        stack.push_async_callback(in_thread, opened.close)
+        paths = [Path(place) for place in places]
+        reader = await in_thread(lambda: opened.enter_context(closing(FileReader(paths))))
         return FileQueue(reader), reader, None
     if len(places) > 1:
         raise InputError("a stream goes by itself: give either one stream, or files and folders")

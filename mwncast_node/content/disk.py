@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shutil
+import stat
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +11,7 @@ from functools import cache
 
 from mwncast_node.system import linux_features
 
-Fingerprint = tuple[int, int, int, int]
+Fingerprint = tuple[int, int, int]
 PathAt = tuple[int, bytes]
 """The descriptor of an open folder and a path relative to it, as `openat` takes them."""
 
@@ -22,11 +24,28 @@ _BULK_FILES = 32
 _FLUSH_BYTES = 8 << 20
 # Each write counts as this many bytes more, so that many small files also start a sync.
 _FILE_COST = 8 << 10
+# exFAT's step. Those of FAT, HFS+ and sshfs are multiples of it.
+_COARSE_TICK_NS = 10_000_000
 
 
 def fingerprint(status: os.stat_result) -> Fingerprint:
-    """Values that change when a file is written to or replaced, even if its mtime is put back."""
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    """Values that change when a file is written to or replaced, even if its mtime is put back.
+
+    The inode number is not among them: FUSE and FAT make up a new one whenever the kernel forgets a file.
+    """
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def has_coarse_times(status: os.stat_result) -> bool:
+    """Whether the file system counts time in such long steps that a fingerprint can miss a write."""
+    return not status.st_ctime_ns % _COARSE_TICK_NS
+
+
+def has_holes(fd: int, size: int) -> bool:
+    try:
+        return os.lseek(fd, 0, os.SEEK_HOLE) < size
+    except (OSError, AttributeError):
+        return False
 
 
 def open_at(path: PathAt, flags: int) -> int:
@@ -72,6 +91,23 @@ def save(path: PathAt, offset: int, data: bytes | memoryview) -> None:
 def discard(path: PathAt) -> None:
     with suppress(FileNotFoundError):
         os.unlink(path[1], dir_fd=path[0])
+
+
+def remove_tree(path: PathAt) -> None:
+    """Remove whatever is at the path, if anything."""
+    status = lstat_at(path)
+    if status and stat.S_ISDIR(status.st_mode):
+        shutil.rmtree(path[1], dir_fd=path[0])
+    elif status:
+        discard(path)
+
+
+def list_at(path: PathAt) -> set[bytes]:
+    fd = open_at(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        return set(map(os.fsencode, os.listdir(fd)))
+    finally:
+        os.close(fd)
 
 
 def lstat_at(path: PathAt) -> os.stat_result | None:
@@ -121,7 +157,7 @@ class Flusher:
         self._thread: threading.Thread | None = None
         self._failure: OSError | None = None
 
-    def mark_dirty(self, path: PathAt, length: int) -> None:
+    def mark_dirty(self, path: PathAt, length: int = 0) -> None:
         self._dirty.add(path)
         self._bytes += length + _FILE_COST
 
@@ -130,7 +166,9 @@ class Flusher:
         if self._failure:
             raise self._failure
         if self._bytes >= _FLUSH_BYTES and not (self._thread and self._thread.is_alive()):
-            self._thread = threading.Thread(target=self._sync, args=(self._take(),), daemon=True)
+            self._thread = threading.Thread(
+                target=self._sync, args=(self._take(),), name="mwncast-sync", daemon=True
+            )
             self._thread.start()
 
     def finish(self) -> None:

@@ -1,11 +1,14 @@
 import os
 import random
+import shutil
 import time
+from contextlib import ExitStack
 
 import pytest
 
 from mwncast_node.content.receive.store import FileStore
 from mwncast_node.content.send.reader import FileReader
+from tests.mounts import mounted
 from tests.trees import picture
 
 
@@ -16,6 +19,11 @@ class Harness:
         self.src, self.out = root / "src", root / "out"
         self.src.mkdir()
         self.opened = []
+        self.mounts = ExitStack()
+
+    def mount(self, kind, **options):
+        """Put `out` on a file system of its own."""
+        self.out = self.mounts.enter_context(mounted(kind, self.src.with_name(kind), **options)) / "out"
 
     def make(self, files, seed=0):
         """Write files under `src`: a size gives seeded bytes, and None a folder."""
@@ -35,12 +43,36 @@ class Harness:
     def content(self):
         """The offer for everything in `src`, and all of its bytes."""
         feed = self.feed()
-        self.until(lambda: len(feed.read(feed.offer.size - 1, 1)) == 1)
-        return feed.offer, feed.read(0, feed.offer.size)
+        return feed.offer, self.read(feed, 0, feed.offer.size)
+
+    def other_content(self, files, seed=0):
+        """As `content`, for these files alone."""
+        shutil.rmtree(self.src)
+        self.make(files, seed)
+        return self.content()
+
+    def read(self, feed, offset, length):
+        """Ask again, as the protocol does, until the range has come."""
+        data, length = bytearray(), min(length, feed.offer.size - offset)
+
+        def step():
+            data.extend(feed.read(offset + len(data), length - len(data)))
+            return len(data) >= length
+
+        self.until(step)
+        return bytes(data)
 
     def store(self, offer, **options):
-        self.opened.append(FileStore(self.out, offer, **options))
-        return self.opened[-1]
+        """A store that has opened."""
+        store = FileStore(self.out, offer, **options)
+        self.opened.append(store)
+        self.wait_for(store, lambda: store.resumed is not None)
+        return store
+
+    @staticmethod
+    def close(store):
+        store.close()
+        store.join()
 
     def finish(self, store, data):
         """Send whatever the store lacks until it is done. Returns how many bytes that took."""
@@ -66,11 +98,18 @@ class Harness:
         self.until(lambda: store.poll() or condition())
 
     @staticmethod
-    def until(condition):
-        deadline = time.monotonic() + 60
+    def until(condition, timeout=60):
+        deadline = time.monotonic() + timeout
         while not condition():
             assert time.monotonic() < deadline, "it never happened"
             time.sleep(0.001)
+
+    @staticmethod
+    def never(condition):
+        """Give the threads time to do what they should not."""
+        for _ in range(20):
+            assert not condition()
+            time.sleep(0.005)
 
     picture = staticmethod(picture)
 
@@ -87,9 +126,13 @@ class Harness:
 @pytest.fixture
 def harness(tmp_path):
     harness = Harness(tmp_path)
-    yield harness
-    for opened in harness.opened:
-        opened.close()
+    with harness.mounts:
+        yield harness
+        for opened in harness.opened:
+            opened.close()
+        for store in harness.opened:
+            if isinstance(store, FileStore):
+                store.join()
 
 
 @pytest.fixture(params=["file", "tree"])

@@ -24,7 +24,7 @@ def interrupt(harness, *spans):
     store.write(0, data[: offer.manifest])
     for start, stop in spans:
         store.write(offer.manifest + start, data[offer.manifest :][start:stop])
-    store.close()
+    harness.close(store)
     return offer, data
 
 
@@ -103,7 +103,7 @@ def test_damaged_state_costs_only_time(harness, shape, pattern, harm):
     offer, data = interrupt(harness, (0, 80_000), (90_000, 200_000))
     store = harness.store(offer)
     store.write(offer.manifest + 250_000, data[offer.manifest + 250_000 :])
-    store.close()
+    harness.close(store)
     files = [path for path in harness.states()[0].rglob(pattern) if path.is_file()]
     assert files
     for path in files:

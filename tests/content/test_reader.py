@@ -1,6 +1,8 @@
+import itertools
 import os
 import random
 import shutil
+import stat
 import threading
 from hashlib import sha256
 from pathlib import Path
@@ -8,8 +10,10 @@ from pathlib import Path
 import pytest
 
 from mwncast_node.content import manifest
+from mwncast_node.content.send import read_ahead, reader
 from mwncast_node.content.send.reader import FileReader
 from mwncast_node.errors import InputError, TransferError
+from tests.mounts import run
 
 
 def test_content_is_manifest_then_bytes_then_digests(harness):
@@ -27,7 +31,7 @@ def test_any_range_can_be_read_again(harness, shape):
     for edge in (0, offer.manifest, offer.manifest + 70_000, offer.manifest + offer.payload, offer.size):
         for _ in range(40):
             start, length = max(edge + rng.randint(-99, 99), 0), rng.choice([0, 1, 150, 400_000])
-            assert harness.opened[0].read(start, length) == data[start : start + length]
+            assert harness.read(harness.opened[0], start, length) == data[start : start + length]
 
 
 def test_sending_need_not_wait_for_the_hash(harness, monkeypatch):
@@ -35,9 +39,10 @@ def test_sending_need_not_wait_for_the_hash(harness, monkeypatch):
     allowed, hash_files = threading.Event(), FileReader._hash_files
     monkeypatch.setattr(FileReader, "_hash_files", lambda feed: allowed.wait(60) and hash_files(feed))
     feed = harness.feed()
-    assert (feed.read(feed.offer.manifest, 99), feed.digests()) == (b"bytes", {})
+    assert (harness.read(feed, feed.offer.manifest, 5), feed.digests()) == (b"bytes", {})
+    assert feed.read(feed.offer.manifest + 5, 99) == b""
     allowed.set()
-    harness.until(lambda: feed.read(feed.offer.manifest, 99) == b"bytes" + sha256(b"bytes").digest())
+    assert harness.read(feed, feed.offer.manifest, 99) == b"bytes" + sha256(b"bytes").digest()
 
 
 def test_identity_follows_names_and_bytes_but_not_times_or_places(harness, tmp_path):
@@ -75,7 +80,7 @@ def test_a_file_that_changes_is_an_error_naming_it(harness, change):
     feed = harness.opened[0]
     feed.check()
     change(harness.src / "t/moving\x1b")
-    for step in (feed.check, lambda: feed.read(offer.manifest, 200)):
+    for step in (feed.check, lambda: harness.read(feed, offer.manifest, 200)):
         with pytest.raises(TransferError, match=r"moving\\x1b"):
             step()
 
@@ -85,7 +90,7 @@ def test_a_small_file_that_changes_after_hashing_is_never_sent_mixed(harness):
     feed = harness.feed()
     harness.until(feed.digests)
     (harness.src / "f").write_bytes(b"newer bytes")
-    assert feed.read(feed.offer.manifest, 99) == b"old bytes" + sha256(b"old bytes").digest()
+    assert harness.read(feed, feed.offer.manifest, 99) == b"old bytes" + sha256(b"old bytes").digest()
     with pytest.raises(TransferError, match="f changed"):
         feed.check()
 
@@ -145,3 +150,90 @@ def test_limits_are_refused_at_the_source(harness, monkeypatch, limit):
     monkeypatch.setattr(manifest, limit, 3)
     with pytest.raises(InputError, match=r"(most|over) 3 "):
         harness.feed()
+
+
+@pytest.fixture
+def renumbering(monkeypatch):
+    """A file system that gives a file a new inode number at every look, and whose times say nothing."""
+    numbers = itertools.count(1)
+
+    def wrap(call):
+        def renumbered(*arguments, **options):
+            status = call(*arguments, **options)
+            if not stat.S_ISREG(status.st_mode):
+                return status
+            times = {"st_mtime_ns": 0, "st_ctime_ns": 0}
+            return os.stat_result((status.st_mode, next(numbers), *status[2:]), times)
+
+        return renumbered
+
+    for name in ("stat", "fstat"):
+        monkeypatch.setattr(os, name, wrap(getattr(os, name)))
+
+
+def test_new_inode_numbers_are_no_change_but_another_file_is(harness, renumbering):
+    harness.make({"t/a": 3_000_000, "t/b": 100, "t/empty": 0})
+    offer, data = harness.content()
+    assert data[offer.manifest :].startswith((harness.src / "t/a").read_bytes())
+    harness.opened[0].check()
+    harness.make({"other": 100}, seed=1)
+    (harness.src / "other").replace(harness.src / "t/b")
+    with pytest.raises(TransferError, match="t/b changed"):
+        harness.opened[0].check()
+
+
+def test_sending_from_exfat_survives_the_kernel_forgetting_its_files(harness, tmp_path):
+    harness.mount("exfat")
+    harness.src, harness.out = harness.out, tmp_path / "out"
+    harness.make({"t/a": 100_000, "t/b": 100})
+    feed, before = harness.feed(), (harness.src / "t/a").stat().st_ino
+    harness.until(lambda: len(feed.digests()) == 2)
+
+    def renumbered():
+        # A remount makes the kernel forget the unused files of this file system only.
+        run("mount", "--internal-only", "-o", "remount", harness.src.parent)
+        return (harness.src / "t/a").stat().st_ino != before
+
+    harness.until(renumbered, timeout=10)
+    harness.finish(harness.store(feed.offer), harness.read(feed, 0, feed.offer.size))
+    feed.check()
+    harness.assert_exact()
+
+
+def test_reading_never_waits_for_the_disk_and_closing_waits_only_so_long(harness, monkeypatch):
+    harness.make({"f": 100_000})
+    offer, data = harness.content()
+    feed, allowed, pread = harness.opened[0], threading.Event(), os.pread
+    monkeypatch.setattr(os, "pread", lambda *call: allowed.wait(10) and pread(*call))
+    harness.never(lambda: feed.read(offer.manifest, 1000))
+    allowed.set()
+    assert harness.read(feed, 0, offer.size) == data
+    allowed.clear()
+    harness.never(lambda: feed.read(offer.manifest, 1000))
+    monkeypatch.setattr(reader, "CLOSE_TIMEOUT", 0.01)
+    feed.close()
+    assert feed._ahead.thread.is_alive()
+    allowed.set()
+
+
+def test_reading_ahead_is_bounded_and_its_threads_end(harness, monkeypatch):
+    monkeypatch.setattr(read_ahead, "AHEAD_BYTES", 2 << 20)
+    harness.make({"f": 6_000_000})
+    before, feed, reached, pread = set(threading.enumerate()), harness.feed(), [0], os.pread
+    harness.until(feed.digests)
+    monkeypatch.setattr(os, "pread", lambda fd, n, at: reached.append(at + n) or pread(fd, n, at))
+    harness.read(feed, 0, 1000)
+    harness.until(lambda: max(reached) > 2 << 20)
+    harness.never(lambda: max(reached) > 3 << 20)
+    feed.close()
+    assert set(threading.enumerate()) <= before
+
+
+def test_a_change_is_found_while_the_old_bytes_are_still_in_memory(harness):
+    harness.make({"f": 100_000})
+    feed = harness.feed()
+    harness.until(feed.digests)
+    harness.read(feed, 0, 1000)
+    os.truncate(harness.src / "f", 99_000)
+    with pytest.raises(TransferError, match="f changed"):
+        harness.until(lambda: not feed.read(1000, 1), timeout=10)

@@ -110,6 +110,8 @@ def test_wake_announces_the_end_and_backlog_counts_a_stalled_disk(harness, shape
     woken, allowed, write_at = threading.Event(), threading.Event(), disk.write_at
     monkeypatch.setattr(disk, "write_at", lambda *call: allowed.wait(60) and write_at(*call))
     store = harness.store(offer, wake=woken.set)
+    assert woken.wait(60)
+    woken.clear()
     store.write(0, data)
     store.write(0, data)
     assert (store.backlog, store.poll(), woken.is_set()) == (offer.size, False, False)
@@ -210,9 +212,9 @@ def test_no_descriptor_or_thread_outlives_a_store(harness, shape):
     offer, data = harness.content()
     harness.opened[0].close()
     before = len(os.listdir("/dev/fd")), set(threading.enumerate())
-    harness.store(offer).close()
+    harness.close(harness.store(offer))
     harness.finish(harness.store(offer), data)
-    harness.opened[-1].close()
+    harness.close(harness.opened[-1])
     assert len(os.listdir("/dev/fd")) <= before[0] and set(threading.enumerate()) <= before[1]
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mwncast_node.content import disk
 from mwncast_node.content.manifest import Entry, Manifest, Type, path_fault, shown
+from mwncast_node.content.receive.names import BAD_NAME, bad_name
 from mwncast_node.content.receive.staging import Staging
 from mwncast_node.errors import InputError, TransferError
 
@@ -40,7 +41,12 @@ class Destination:
             if fault := path_fault(entry.path):
                 raise TransferError(f"cannot write {shown(entry.path)}: {fault}")
             self._check_cancelled()
-            status = disk.lstat_at((self.fd, entry.path))
+            try:
+                status = disk.lstat_at((self.fd, entry.path))
+            except OSError as error:
+                if error.errno not in BAD_NAME:
+                    raise
+                raise bad_name(self._out, entry, error) from None
             if status is None:
                 continue
             found[entry.path] = status
@@ -61,14 +67,10 @@ class Destination:
     def conflict(self, entry: Entry) -> InputError:
         return self._obstacle(entry, "exists and differs from what is sent: move it away or use --overwrite")
 
-    def place(self, staging: Staging, before: ExistingEntries) -> int:
-        """Give the verified files their final names. Returns how many were there already."""
+    def place(self, staging: Staging, same: set[bytes]) -> None:
+        """Give the verified files their final names, except for those that are there already."""
         manifest = staging.manifest
         found = self.check_paths(manifest)
-        same = self._identical(staging, before, found)
-        if found:
-            # Comparing can take long, so check again that no symlink has appeared meanwhile.
-            found = self.check_paths(manifest)
         touched: set[disk.PathAt] = set()
         moved_whole: set[bytes] = set()
         for entry in manifest.entries:
@@ -83,7 +85,7 @@ class Destination:
             touched.add((self.fd, parent or b"."))
             try:
                 if entry.type != Type.FOLDER:
-                    disk.move(staging.staged_path(entry), target, self.overwrite)
+                    disk.move(staging.staged_path(entry), target, self.overwrite and status is not None)
                     continue
                 if status:
                     disk.discard(target)
@@ -101,14 +103,15 @@ class Destination:
             with suppress(PermissionError):
                 times = folder.mtime_ns, folder.mtime_ns
                 os.utime(folder.path, ns=times, dir_fd=self.fd, follow_symlinks=False)
+            touched.add((self.fd, folder.path))
         disk.sync(touched)
-        return len(same)
 
     def close(self) -> None:
         os.close(self.fd)
 
-    def _identical(self, staging: Staging, before: ExistingEntries, found: ExistingEntries) -> set[bytes]:
+    def identical(self, staging: Staging, before: ExistingEntries) -> set[bytes]:
         """The files that are already in place with the right bytes."""
+        found = self.check_paths(staging.manifest)
         same = set()
         for index, file in enumerate(staging.manifest.files):
             status = found.get(file.path)

@@ -1,12 +1,13 @@
 """A half-finished transfer on disk: its folder, its lock, and the journal of what it holds."""
 
+import errno
 import fcntl
 import json
 import os
 import re
 import shutil
 import struct
-from collections.abc import Iterator
+import time
 from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
@@ -23,6 +24,9 @@ _HEADER, _LOCK, _JOURNAL = "state.json", "lock", "journal"
 _MAX_HEADER_BYTES = 1 << 16
 _RECORD = struct.Struct(">BQQ")
 _SPARE_RECORDS = 4096
+# Seconds. A receiver that is looking for leftovers holds each lock for a moment.
+_LOCK_PATIENCE = 0.5
+_RETRY_DELAY = 0.01
 
 
 class Location(IntEnum):
@@ -45,7 +49,7 @@ class ResumeJournal:
         self._unwritten = bytearray()
         self._records = 0
         _refuse_newer(self.path)
-        self._lock = _lock_folder(self.path)
+        self._lock = _lock_folder(self.path, _LOCK_PATIENCE)
         try:
             if shape.items() <= _read_header(self.path).items():
                 self._replay(offer.payload)
@@ -74,34 +78,24 @@ class ResumeJournal:
             self._records += len(self._unwritten) // _RECORD.size
         self._unwritten.clear()
 
-    def superseded(self) -> Iterator[Path]:
-        """The state folders of transfers with the same label but other content, such as an older version."""
-        for other in self.path.parent.iterdir():
-            if other != self.path and re.fullmatch("[0-9a-f]{32}", other.name) and not other.is_symlink():
-                header = _read_header(other)
-                if header.get("version") == VERSION and header.get("label") == self._label:
-                    yield other
-
     def remove_superseded(self) -> None:
-        """Remove superseded state, unless another receiver holds its lock."""
-        for other in list(self.superseded()):
-            with suppress(OSError, InputError):
-                lock = _lock_folder(other)
-                try:
-                    _remove(other)
-                finally:
-                    os.close(lock)
+        """Remove the leftovers of transfers with this label but other content, such as an older version."""
+        for other in leftovers(self.path.parents[1]):
+            if _read_header(other).get("label") == self._label:
+                remove_unless_locked(other)
 
     def close(self, keep: bool) -> None:
         """Give up the lock, and remove the state unless it is wanted and holds something."""
-        with suppress(OSError):
-            if keep and (self.staged or self.spooled):
+        if keep and (self.staged or self.spooled):
+            with suppress(OSError):
                 self.commit()
-            else:
-                _remove(self.path)
+            os.close(self.fd)
+            os.close(self._lock)
+        else:
+            os.close(self.fd)
+            with suppress(OSError):
+                _remove(self.path, self._lock)
                 self.path.parent.rmdir()
-        os.close(self.fd)
-        os.close(self._lock)
 
     def _apply(self, location: int, start: int, stop: int) -> None:
         (self.staged.add if location == Location.STAGED else self.staged.remove)(start, stop)
@@ -126,6 +120,59 @@ class ResumeJournal:
         self._records = len(records)
 
 
+def leftovers(out: Path) -> list[Path]:
+    """The state folders that no receiver is using and that this version may remove, oldest first."""
+    found = []
+    with suppress(OSError):
+        for path in (out / STATE_FOLDER).iterdir():
+            if re.fullmatch("[0-9a-f]{32}", path.name) and not path.is_symlink() and path.is_dir():
+                with suppress(OSError):
+                    if not (_is_newer(_read_header(path)) or _is_locked(path)):
+                        written = path / _JOURNAL if (path / _JOURNAL).exists() else path
+                        found.append((written.stat().st_mtime_ns, path))
+    return [path for _, path in sorted(found)]
+
+
+def remove_unless_locked(path: Path) -> bool:
+    """Remove a state folder, and say whether that could be done."""
+    try:
+        _remove(path, _lock_folder(path, patience=0))
+    except (OSError, InputError):
+        return False
+    return True
+
+
+def disk_usage(path: Path) -> int:
+    """The bytes that removing a state folder would free."""
+    blocks = 0
+    with suppress(OSError):
+        for _, _, names, fd in os.fwalk(path):
+            blocks += os.fstat(fd).st_blocks + sum(os.lstat(name, dir_fd=fd).st_blocks for name in names)
+    return blocks * 512
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        lock = os.open(path / _LOCK, os.O_RDWR | os.O_NOFOLLOW)
+    except FileNotFoundError:
+        return False
+    try:
+        return not _try_lock(lock, patience=0)
+    finally:
+        os.close(lock)
+
+
+def _try_lock(lock: int, patience: float) -> bool:
+    deadline = time.monotonic() + patience
+    while True:
+        with suppress(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(_RETRY_DELAY)
+
+
 def _read_header(path: Path) -> dict[str, object]:
     """A state's header, or nothing if it is missing or damaged."""
     try:
@@ -136,16 +183,21 @@ def _read_header(path: Path) -> dict[str, object]:
     return header if isinstance(header, dict) else {}
 
 
+def _is_newer(header: dict[str, object]) -> bool:
+    version = header.get("version")
+    return isinstance(version, int) and version > VERSION
+
+
 def _refuse_newer(path: Path) -> None:
-    version = _read_header(path).get("version")
-    if isinstance(version, int) and version > VERSION:
+    if _is_newer(header := _read_header(path)):
+        version = header["version"]
         raise InputError(
             f"{printable(str(path))} holds a partial transfer of version {version}, and this mwncast reads "
             f"version {VERSION}: upgrade mwncast, or remove that folder to start again"
         )
 
 
-def _lock_folder(path: Path) -> int:
+def _lock_folder(path: Path, patience: float) -> int:
     """Make a state folder if need be, and return the descriptor that holds its lock."""
     # A receiver that finishes removes these folders, perhaps between any two of our steps.
     for _ in range(10):
@@ -156,14 +208,13 @@ def _lock_folder(path: Path) -> int:
                 check_state_folder(folder)
             lock = os.open(path / _LOCK, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if not _try_lock(lock, patience):
+                    out = printable(str(path.parents[1]))
+                    raise InputError(
+                        f"another receiver is already writing this transfer to {out}: give each its own --out"
+                    )
                 if os.path.samestat(os.fstat(lock), os.stat(path / _LOCK)):
                     return os.dup(lock)
-            except BlockingIOError:
-                out = printable(str(path.parents[1]))
-                raise InputError(
-                    f"another receiver is already writing this transfer to {out}: give each its own --out"
-                ) from None
             finally:
                 os.close(lock)
     raise InputError(f"cannot create {printable(str(path))}: its folder keeps disappearing")
@@ -177,7 +228,7 @@ def check_state_folder(folder: Path) -> None:
 
 def _empty(path: Path) -> None:
     # The journal goes first, so that after a kill it never lists data that is gone. The header goes last, so
-    # that `superseded` can still find what is left.
+    # that `remove_superseded` can still find what is left.
     for child in sorted(path.iterdir(), key=lambda child: (child.name != _JOURNAL, child.name == _HEADER)):
         if child.is_dir() and not child.is_symlink():
             shutil.rmtree(child)
@@ -185,7 +236,19 @@ def _empty(path: Path) -> None:
             child.unlink()
 
 
-def _remove(path: Path) -> None:
-    _empty(path)
-    (path / _LOCK).unlink()
-    path.rmdir()
+def _remove(path: Path, lock: int) -> None:
+    """Remove a state folder, and close the descriptor that holds its lock."""
+    try:
+        _empty(path)
+        (path / _LOCK).unlink()
+    finally:
+        os.close(lock)
+    # FUSE and NFS keep an open file that was unlinked under a hidden name, until just after it is closed.
+    for tries_left in reversed(range(10)):
+        try:
+            path.rmdir()
+            return
+        except OSError as error:
+            if error.errno != errno.ENOTEMPTY or not tries_left:
+                raise
+        time.sleep(_RETRY_DELAY)

@@ -4,6 +4,7 @@ import os
 import stat
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mwncast_node.content import manifest
 from mwncast_node.content.disk import Fingerprint, fingerprint
@@ -13,13 +14,21 @@ from mwncast_node.errors import InputError
 _LATEST_NS = 2**63 - 1
 
 
+class Origin(NamedTuple):
+    """A file on this host, as it was when the transfer began."""
+
+    path: bytes
+    fingerprint: Fingerprint
+    inode: int
+
+
 class Scan:
     """One walk over the paths. A symlink is followed only if the user named it."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.entries: list[Entry] = []
-        self.origins: list[tuple[bytes, Fingerprint]] = []
-        """For each file among the entries: its path on this host, and its fingerprint."""
+        self.origins: list[Origin] = []
+        """One for each file among the entries."""
         self.warnings: list[str] = []
         self._table_bytes = 0
         self._user = os.geteuid()
@@ -50,7 +59,7 @@ class Scan:
                 raise InputError(f"cannot read {shown(origin)}: Permission denied")
             kind = Type.EXECUTABLE if status.st_mode & stat.S_IXUSR else Type.FILE
             self._add(Entry(path, kind, status.st_size, mtime_ns), origin)
-            self.origins.append((origin, fingerprint(status)))
+            self.origins.append(Origin(origin, fingerprint(status), status.st_ino))
         elif named:
             raise InputError(f"{shown(origin)} is not a file or a folder; to stream it, use - as the path")
         else:

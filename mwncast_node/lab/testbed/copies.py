@@ -36,7 +36,7 @@ class Original:
         self.names = [os.fsdecode(name) for name in scan.names]
         self.folders = [os.fsdecode(entry.path) for entry in scan.entries if entry.type is Type.FOLDER]
         self.origins = {
-            os.fsdecode(entry.path): origin for entry, (origin, _) in zip(files, scan.origins, strict=True)
+            os.fsdecode(entry.path): origin.path for entry, origin in zip(files, scan.origins, strict=True)
         }
         self.size = sum(entry.size for entry in files)
         try:
