@@ -97,7 +97,7 @@ class KeyedMwncast(Mwncast):
 class Uftp(ToolAdapter):
     title = "UFTP"
     receivers_exit = False
-    _FILESEG = b"\x08"
+    _FILESEG = b"\x09"
     """The second byte of a message that carries content."""
     _SHARE_OF_AIR = 0.94
 

@@ -7,6 +7,7 @@
 #include <ns3/wifi-module.h>
 
 #include <cmath>
+#include <functional>
 #include <iostream>
 #include <map>
 #include <vector>
@@ -15,8 +16,8 @@ class Cell {
 public:
     ns3::NetDeviceContainer devices;
 
-    // Reads what `describe` in channel.py writes.
-    explicit Cell(std::istream& input)
+    // Reads what `describe` in channel.py writes. `onDrop` is given the station whose queue drops a frame.
+    Cell(std::istream& input, std::function<void(int)> onDrop) : onDrop(onDrop)
     {
         int megabits, stations, changes;
         uint64_t seed;
@@ -30,6 +31,10 @@ public:
         nodes.Create(stations);
         ns3::MobilityHelper().Install(nodes);
         InstallRadios();
+        using Frame = ns3::Ptr<const ns3::WifiMpdu>;
+        for (int index = 0; index < stations; index++)
+            QueueOf(index)->TraceConnectWithoutContext(
+                "Expired", ns3::Callback<void, Frame>([onDrop, index](Frame) { onDrop(index); }));
         for (const Change& change : schedule)
             if (change.at <= 0)
                 Apply(change);
@@ -48,13 +53,13 @@ public:
                 ns3::Simulator::Schedule(ns3::Seconds(change.at), [this, change] { Apply(change); });
     }
 
-    // `count` is called for each frame that the station's queue drops, whether it is full or the frame is old.
-    void OnDrop(int index, std::function<void()> count) const
+    void Send(int index, ns3::Ptr<ns3::Packet> packet, const ns3::Address& to, uint16_t protocol)
     {
-        auto queue = Station(index)->GetMac()->GetTxop()->GetWifiMacQueue();
-        ns3::Callback<void, ns3::Ptr<const ns3::WifiMpdu>> sink([count](ns3::Ptr<const ns3::WifiMpdu>) { count(); });
-        queue->TraceConnectWithoutContext("DropBeforeEnqueue", sink);
-        queue->TraceConnectWithoutContext("Expired", sink);
+        // No trace fires when a full queue refuses a frame.
+        uint32_t before = QueueOf(index)->GetTotalReceivedPackets();
+        Station(index)->Send(packet, to, protocol);
+        if (QueueOf(index)->GetTotalReceivedPackets() == before)
+            onDrop(index);
     }
 
 private:
@@ -67,6 +72,7 @@ private:
     // is well above the thresholds for sensing, so that all listed pairs sense each other.
     static constexpr double NOISE_FIGURE_DB = 70, POWER_DBM = 20, SENSED_DBM = -90, NO_LINK_DB = 1000;
 
+    std::function<void(int)> onDrop;
     bool fading, dsss;
     int referenceBytes;
     ns3::WifiMode mode;
@@ -77,7 +83,10 @@ private:
     ns3::Ptr<ns3::MatrixPropagationLossModel> losses = ns3::CreateObject<ns3::MatrixPropagationLossModel>();
     ns3::Ptr<ns3::ErrorRateModel> errors = ns3::CreateObject<ns3::NistErrorRateModel>();
 
-    int Megahertz() const { return dsss ? 22 : 20; }
+    ns3::Ptr<ns3::WifiMacQueue> QueueOf(int index) const
+    {
+        return Station(index)->GetMac()->GetTxop()->GetWifiMacQueue();
+    }
 
     void InstallRadios()
     {
@@ -117,8 +126,9 @@ private:
 
     void Apply(const Change& change)
     {
-        constexpr double THERMAL_WATTS_PER_HERTZ = 1.380649e-23 * 290;
-        double noise = ns3::WToDbm(THERMAL_WATTS_PER_HERTZ * Megahertz() * 1e6) + NOISE_FIGURE_DB;
+        // ns-3 takes the noise over 20 MHz, even on 802.11b's channels of 22.
+        constexpr double THERMAL_WATTS = 1.380649e-23 * 290 * 20e6;
+        double noise = ns3::WToDbm(THERMAL_WATTS) + NOISE_FIGURE_DB;
         double loss = change.prp > 0 ? POWER_DBM - noise - ns3::RatioToDb(MeanSnr(change.prp)) : NO_LINK_DB;
         losses->SetLoss(nodes.Get(change.from)->GetObject<ns3::MobilityModel>(),
                         nodes.Get(change.to)->GetObject<ns3::MobilityModel>(), loss, false);
@@ -130,7 +140,7 @@ private:
         if (snr < 0.05)
             return 0;
         ns3::WifiTxVector sentAs;
-        sentAs.SetChannelWidth(Megahertz());
+        sentAs.SetChannelWidth(dsss ? 22 : 20);
         sentAs.SetMode(mode);
         return errors->GetChunkSuccessRate(mode, sentAs, snr, 8 * referenceBytes);
     }

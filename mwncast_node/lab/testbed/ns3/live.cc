@@ -72,7 +72,7 @@ void Write(Event event, uint32_t station, Time airTime = Time(), Ptr<const Packe
 
 class Bridge {
 public:
-    explicit Bridge(std::istream& input) : cell(input)
+    explicit Bridge(std::istream& input) : cell(input, [](int index) { Write(DROPPED, index); })
     {
         std::string clockPath, device, space;
         input >> delay >> jitter >> hostJitter >> clockPath >> device;
@@ -128,7 +128,6 @@ private:
                 Write(SENT, index, airTime, frames.begin()->second->GetPacket());
             });
         station->GetPhy()->TraceConnectWithoutContext("PhyTxPsduBegin", onAir);
-        cell.OnDrop(index, [index] { Write(DROPPED, index); });
     }
 
     void Receive(int index, Ptr<const Packet> packet, uint16_t protocol, const Address& from, const Address& to)
@@ -207,7 +206,7 @@ private:
             auto packet = Create<Packet>(frame + ETHERNET_HEADER, size - ETHERNET_HEADER);
             uint16_t protocol = frame[12] << 8 | frame[13];
             Simulator::Schedule(tap.handedOver - Simulator::Now(),
-                                [this, index, packet, to, protocol] { cell.Station(index)->Send(packet, to, protocol); });
+                                [this, index, packet, to, protocol] { cell.Send(index, packet, to, protocol); });
         }
     }
 };
