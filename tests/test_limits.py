@@ -8,7 +8,7 @@ from mwncast_node.lab import simulator
 from mwncast_node.lab.testbed import nodes
 from mwncast_node.net import channels
 from mwncast_node.planning import cells, model
-from mwncast_node.planning.formats import encoding, layout, toml_form
+from mwncast_node.planning.formats import columns, dot, encoding, graph, json_values, layout, toml_form
 from mwncast_node.protocol import settings
 from mwncast_node.protocol.receiver import reassembly
 from mwncast_node.protocol.source import members, send_queue
@@ -58,6 +58,12 @@ def test_each_limit_on_the_page_is_the_codes():
         "A table's size, in MiB": encoding.MAX_BYTES / MIB,
         "A table's line, in characters": layout.MAX_LINE,
         "A TOML file's size, in MiB": toml_form.MAX_TOML_BYTES / MIB,
+        "JSON, GraphML or txtinfo, in MiB": graph.MAX_GRAPH_BYTES / MIB,
+        "A DOT file's size, in MiB": dot.MAX_DOT_BYTES / MIB,
+        "Edges in mesh data or a graph file": graph.MAX_EDGES,
+        "Attributes of edges": columns.MAX_COLUMNS,
+        "Objects and lists in JSON": json_values.MAX_CONTAINERS,
+        "Depth of GraphML elements or DOT subgraphs": graph.MAX_DEPTH,
         "Events": toml_form.MAX_EVENTS,
         "An event's time, in seconds": toml_form.MAX_TIME,
         "Burst, in slots": toml_form.MAX_BURST,

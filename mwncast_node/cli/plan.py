@@ -25,7 +25,8 @@ PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 @commands.command()
 def plan(
     topology: Annotated[
-        str, typer.Argument(metavar="TOPOLOGY", help="An edge list, a matrix or TOML; - for standard input.")
+        str,
+        typer.Argument(metavar="TOPOLOGY", help="A table, TOML, mesh data or a graph; - for standard input."),
     ],
     source: Annotated[
         str | None, typer.Option(metavar="NAME", help="The source. [default: the file's]")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.formats.collector import LinkCollector, quoted
+from mwncast_node.planning.formats.detect import read_foreign
 from mwncast_node.planning.formats.encoding import MAX_BYTES, check_size, decode, read_file
 from mwncast_node.planning.formats.tables import read_table
 from mwncast_node.planning.formats.toml_form import MAX_TOML_BYTES, TomlForm
@@ -20,7 +21,7 @@ _TOML_LINKS = re.compile(r"""^[ \t]*+(?:links[ \t]*+=[ \t]*+["'\[]|\[\[links\]\]
 
 
 def load_topology(path: str | Path, source: str | None = None) -> Topology:
-    """Read an edge list, a matrix or TOML. `source` overrides the file's."""
+    """Read a table, TOML, or a mesh's or graph tool's file. `source` overrides the file's."""
     return parse_topology(read_file(path), str(path), source)
 
 
@@ -28,10 +29,13 @@ def parse_topology(data: bytes, name: str, source: str | None = None) -> Topolog
     """`name` is the file's path: for messages, and to find a table that a TOML file names."""
     text, found, form = decode(data, name), LinkCollector(), None
     suffix = Path(name).suffix.lower()
-    if suffix == ".toml" or (suffix not in (".csv", ".tsv") and _TOML_LINKS.search(text, 0, 1 << 20)):
+    if suffix == ".toml":
         form = TomlForm(text, name, found)
-    else:
-        read_table(text, name, found)
+    elif not read_foreign(text, name, found):
+        if suffix not in (".csv", ".tsv") and _TOML_LINKS.search(text, 0, 1 << 20):
+            form = TomlForm(text, name, found)
+        else:
+            read_table(text, name, found)
     if found.first_sender is None or len(found.nodes) < 2:
         raise InputError(f"{name} has no links")
 

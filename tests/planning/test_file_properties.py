@@ -130,7 +130,10 @@ def damaged(data, draw):
     return data
 
 
-@pytest.mark.parametrize("sample", ["paper.csv", "building.csv", "rough-day.toml", "inline.toml"])
+FOREIGN = sorted(f"formats/{path.name}" for path in (EXAMPLES / "formats").iterdir())
+
+
+@pytest.mark.parametrize("sample", ["paper.csv", "building.csv", "rough-day.toml", "inline.toml", *FOREIGN])
 def test_a_damaged_file_gives_a_sound_topology_or_an_input_error(sample):
     if sample == "inline.toml":
         data = as_toml(load_topology(EXAMPLES / "rough-day.toml")).encode()

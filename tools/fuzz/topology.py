@@ -30,10 +30,29 @@ TOML = (
     b'[[events]]\nat = 2\ndies = "a"\n[[events]]\nat = "1s"\njoins = "a"\n'
     b'[[events]]\nat = 3\nfrom = "s"\nto = "a"\nprp = 0\none_way = true\n',
 )
+SAMPLES = Path(__file__).parents[2] / "examples" / "formats"
+FOREIGN = (
+    b'{ "primary" : "a" }\n{ "secondary" : "c", "of" : "a" }\n'
+    b'{ "router" : "c", "neighbor" : "b", "label" : "1.1" }\n',
+    b'{"type": "NetworkCollection", "collection": [{"type": "NetworkGraph", "metric": null, "nodes": [{"id": '
+    b'"a", "local_addresses": ["c"]}], "links": [{"source": "c", "target": "b", '
+    b'"properties": {"tq": 200}}]}]}',
+    b'{"nodes": [{"name": "\\u00e9"}, {"id": [1, 2]}], '
+    b'"links": [{"source": 0, "target": 1, "lq": 1, "nlq": 0}]}',
+    b"HTTP/1.0 200 OK\n\nTable: Links\nLocal IP Remote IP LQ NLQ\na c 1 .5\nTable: MID\nIP address\nb c;d\n",
+    b'<?xml version="1.0" encoding="latin-1"?><!DOCTYPE graphml><graphml>'
+    b'<key id="etx"><default>2</default></key>'
+    b'<graph><node id="n0"><data key="name">\xe9</data></node>'
+    b'<edge source="n0" target="b"/></graph></graphml>',
+    b'/**/ strict digraph "g" { a=b; edge [label="9%"] '
+    b's:p -> subgraph x { a, <b> } -> "c" + "d" [w=1] // e\n}',
+)
 
 
 def seeds() -> list[bytes]:
-    return [*(b"\0" + text for text in TABLES), *(b"\1" + text for text in TOML), b"\2" + TOML[1]]
+    unnamed = (TOML[1], *FOREIGN, *(path.read_bytes() for path in sorted(SAMPLES.iterdir())))
+    by_suffix = enumerate((TABLES, TOML, unnamed))
+    return [bytes([suffix]) + text for suffix, texts in by_suffix for text in texts]
 
 
 def run(data: bytes) -> None:

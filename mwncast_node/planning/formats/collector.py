@@ -14,11 +14,17 @@ from mwncast_node.text import MAX_NODE_NAME_BYTES, listing, printable
 log = logging.getLogger(__name__)
 
 _NUMBER = re.compile(r"(%?) ?([+-]?(?:\d{1,30}(?:[.,]\d{0,400})?|[.,]\d{1,400})(?:[eE][+-]?\d{1,3})?) ?(%?)")
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _PADDING = " \t\r\n\x00\xa0\u2007\u200b\u202f\u3000\ufeff"
 
 
 class FieldError(Exception):
     """A bad value. The caller that knows the file and line turns it into an InputError with `at`."""
+
+    def __init__(self, cause: object, line: int = 0) -> None:
+        super().__init__(cause)
+        self.line = line
+        """0 if whoever raised it does not know."""
 
     def at(self, file: str, line: int) -> InputError:
         return InputError(f"{file}, line {line}: {self}")
@@ -66,6 +72,7 @@ class LinkCollector:
         self.first_sender: str | None = None
         self.warnings: list[str] = []
         """Guesses that were made, to be logged once the whole file has been read."""
+        self._firsthand: set[tuple[str, str]] = set()
         self._spellings: dict[str, str] = {}
         self._skeletons: dict[str, str] = {}
         self._cp1252_names: list[str] = []
@@ -84,7 +91,9 @@ class LinkCollector:
     def _add(self, name: str) -> str:
         if not name or "\0" in name:
             raise FieldError(f"the name {quoted(name)} holds a NUL" if name else "a node's name is missing")
-        if len(name.encode(errors="replace")) > MAX_NODE_NAME_BYTES:
+        if _SURROGATE.search(name):
+            raise FieldError(f"the name {quoted(name)} is not valid Unicode")
+        if len(name.encode()) > MAX_NODE_NAME_BYTES:
             raise FieldError(f"the name {quoted(name)} is over the limit of {MAX_NODE_NAME_BYTES} bytes")
         if name not in self.nodes and len(self.nodes) == MAX_NODES:
             raise FieldError(f"there are more nodes than the limit of {MAX_NODES:,}")
@@ -111,6 +120,27 @@ class LinkCollector:
             as_cp1252(cell) if has_invalid_utf8(cell) else cell
         )
         return name if name in self.nodes else None
+
+    def alias(self, other: str, cell: str) -> None:
+        """Let `find` know a node by another name too."""
+        if name := self.find(cell):
+            self._spellings.setdefault(other, name)
+
+    def best_link(self, sender: str, receiver: str, prp: float) -> None:
+        """A link that may be given more than once. The best counts."""
+        self.link(sender, receiver, max(prp, self.listed.pop((sender, receiver), 0.0)))
+
+    def olsr_link(self, reporter: str, neighbour: str, lq: float, nlq: float) -> None:
+        """LQ is what the reporter hears of its neighbour, and NLQ what it was told that the neighbour hears.
+
+        Where both ends report, each direction is taken from the end that measured it.
+        """
+        if (reporter, neighbour) not in self._firsthand:
+            self.best_link(reporter, neighbour, nlq)
+        if (neighbour, reporter) not in self._firsthand:
+            self._firsthand.add((neighbour, reporter))
+            self.listed.pop((neighbour, reporter), None)
+        self.best_link(neighbour, reporter, lq)
 
     def link(self, sender: str, receiver: str, prp: float) -> None:
         if self.first_sender is None:

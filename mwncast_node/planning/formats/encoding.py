@@ -24,7 +24,10 @@ _NOT_TEXT = {
     b"\x1f\x8b": "compressed; unpack it first",
 }
 _DECLARED = re.compile(rb'"?#[ \t]*(?:en)?coding[ \t]*[:=][ \t]*([\w.-]{1,40})', re.IGNORECASE)
+# An editor that saves in another form of Unicode leaves this as it was, so those are told by their bytes.
+_XML_DECLARED = re.compile(rb"<\?xml[^>]{1,80}encoding=.(?!utf)([\w.-]{1,40})", re.IGNORECASE)
 _INVALID_UTF8 = re.compile("[\udc80-\udcff]")
+_OTHER_SURROGATE = re.compile("[\ud800-\udc7f\udd00-\udfff]")
 _WESTERN_LETTERS = "À-ÖØ-öø-ÿŒœŠšŽž"
 _NOT_WESTERN = re.compile(
     f"[^ -~\xa0°ºª’–—{_WESTERN_LETTERS}]|[{_WESTERN_LETTERS}]{{3}}|[a-z][À-ÞŒŠŽ]|^[^A-Za-z]*$"
@@ -83,7 +86,8 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Escape codecs are Python's own, and some take quadratic time.
-    if (found := _DECLARED.match(data)) and not re.search(rb"(?i)escape|puny|idna", found[1]):
+    found = _DECLARED.match(data) or _XML_DECLARED.match(data)
+    if found and not re.search(rb"(?i)escape|puny|idna", found[1]):
         return found[1].decode()
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + min(len(data), 400) // 8:
@@ -97,7 +101,7 @@ def has_invalid_utf8(text: str) -> bool:
 
 def as_cp1252(text: str) -> str:
     """Read a cell that was not UTF-8 as Windows-1252."""
-    return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    return _OTHER_SURROGATE.sub("?", text).encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def looks_like_cp1252(text: str) -> bool:

@@ -3,41 +3,34 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.formats.collector import FieldError, normalize_name, number_in, quoted
+from mwncast_node.planning.formats.collector import FieldError, normalize_name, number_in
+from mwncast_node.planning.formats.columns import (
+    ROLES,
+    candidates,
+    measure_of,
+    mentions_loss,
+    nlq_beside,
+    only,
+    word,
+)
+from mwncast_node.planning.formats.measures import Measure
 
 HEADER_WITHIN = 100
 """Rows. Anything above the header is a title."""
 MAX_LINE = 1 << 20
-WIDEST_LIST = 256
 SAMPLE = 5
 """Rows that are looked at below a possible header."""
 NO_LINK = frozenset(("", "-", "--", "–", "—"))
 
-_END = "(?:node|host)?(?:{})(?:node|host)?(?:name|id)?"
-_RATE = "(?:mean|avg|average|link|packet|frame)*(?:{})(?:probability|prob|ratio|rate)?(?:mean|avg)?"
-# For each column, patterns for its header, most specific first: a table may have both `pdr` and `weight`.
-_NAMES = {
-    "from": ["from", _END.format("from|source|src|sender|tx|transmitter|origin") + "|node[1a]"],
-    "to": ["to", _END.format("to|target|dst|dest|destination|receiver|rx|neighbou?r") + "|node[2b]"],
-    "prp": [
-        "prp",
-        _RATE.format("prp|pdr|prr|psr|delivery|reception|success"),
-        _RATE.format("loss|per|plr|error|erasure|drop"),
-        _RATE.format("p|prob|probability|quality|lq|reliability|weight|value"),
-    ],
-}
-_LOSS = _NAMES["prp"][2]
 _CORNER = "|(?:from|senders?|source|src|tx)?(?:to|receivers?|target|dst|rx)?|nodes?|names?|id|prp|pdr"
 _FRACTION = re.compile(r"0[.,]\d+|[\d.,]{1,20} ?%")
 """A cell like this is a PRP and not a name, so a row that has one where a name belongs is not a header."""
-_PERCENT = re.compile("[%％]|percent|pct", re.IGNORECASE)
 
 Row = list[str]
 
@@ -61,18 +54,14 @@ class Layout:
         return self.header[self.columns[2] if self.columns else self.left] if self.header else ""
 
     @property
-    def loss(self) -> bool:
-        return re.fullmatch(_LOSS, word(self.label)) is not None
+    def measure(self) -> Measure:
+        guess = Measure.LOSS if self.guessed and mentions_loss(self.label) else Measure.PRP
+        return measure_of(self.label) or guess
 
-
-def says_percent(cell: str) -> bool:
-    return _PERCENT.search(cell) is not None
-
-
-def word(cell: str) -> str:
-    """A header's cell without case, spacing, punctuation or units."""
-    plain = unicodedata.normalize("NFKC", cell[:80]).casefold()
-    return re.sub(r"\(.*\)|\[.*\]|(?:\bin )?(?:%|percent(?:age)?|pct)|[\W_]", "", plain)
+    @property
+    def nlq(self) -> int | None:
+        """The column of NLQ, in a table of OLSR's LQ and NLQ."""
+        return nlq_beside(self.header, self.columns[2]) if self.header and self.columns else None
 
 
 def is_blank(row: Row) -> bool:
@@ -115,8 +104,8 @@ def find_layout(text: str, file: str) -> Layout:
                 except FieldError as fault:
                     raise fault.at(file, line) from None
     raise InputError(
-        f"{file}: found no table of links; it needs the header from,to,prp, "
-        "or to be a matrix with senders down the side and receivers across the top"
+        f"{file} is in an unknown form: found no table of links, and no JSON, GraphML, DOT or OLSR txtinfo. "
+        "A table needs the header from,to,prp, or senders down the side and receivers across the top"
     )
 
 
@@ -132,29 +121,12 @@ def _head(text: str, delimiter: str) -> list[tuple[int, Row]]:
     return [(line, row) for line, row in rows if row]
 
 
-def _candidates(header: Row) -> dict[str, list[int]]:
-    """For each of from, to and prp, the columns with the surest name for it."""
-    words = [word(cell) for cell in header] if len(header) <= WIDEST_LIST else []
-    found = {}
-    for role, patterns in _NAMES.items():
-        for pattern in patterns:
-            if columns := [at for at, each in enumerate(words) if re.fullmatch(pattern, each)]:
-                found[role] = columns
-                break
-    return found
-
-
 def _named_list(start: Layout, below: list[Row]) -> Layout | None:
-    found = _candidates(start.header)
+    found = candidates(start.header)
     if len(found) < 3:
         return None
-    for role, columns in found.items():
-        if len(columns) > 1:
-            both = " and ".join(quoted(start.header[at]) for at in columns[:2])
-            raise FieldError(
-                f"the columns {both} could each be the {role} column; call just one of them {role}"
-            )
-    return replace(start, columns=(found["from"][0], found["to"][0], found["prp"][0]))
+    sender, receiver, value = (only(role, found[role], start.header) for role in ROLES)
+    return replace(start, columns=(sender, receiver, value))
 
 
 def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
@@ -173,8 +145,8 @@ def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
     if links_follow and _is_link(cells):
         return Layout(start.delimiter, start.line - 1, [], columns)
 
-    found = _candidates(header)
-    in_place = all(found.get(role, [at]) == [at] for role, at in zip(_NAMES, columns, strict=True))
+    found = candidates(header)
+    in_place = all(found.get(role, [at]) == [at] for role, at in zip(ROLES, columns, strict=True))
     worded = len(cells) == 3 and all(cells) and number_in(cells[2]) is None
     if in_place and worded and rows and _is_link(rows[0]) and links_follow:
         # If it shares a name with the rows below, it is a link with a bad PRP and no header.
@@ -184,7 +156,7 @@ def _by_shape(start: Layout, below: list[Row]) -> Layout | None:
             return Layout(start.delimiter, start.line - 1, [], columns)
         return replace(start, columns=columns, guessed=True)
     if len(found) == 2 and start.delimiter != " ":
-        (missing,) = _NAMES.keys() - found.keys()
+        (missing,) = set(ROLES) - found.keys()
         raise FieldError(f"the header has no {missing} column; an edge list needs from, to and prp")
     return None
 
@@ -207,9 +179,9 @@ def _is_matrix(header: Row, rows: list[Row]) -> bool:
     ]
     if 2 * sum(number_in(cell) is not None for cell in cells) <= len(cells):
         return False
-    if all(word(cell) in _NAMES for cell in receivers) or any(map(_FRACTION.fullmatch, receivers)):
+    if all(word(cell) in ROLES for cell in receivers) or any(map(_FRACTION.fullmatch, receivers)):
         return False
-    if re.fullmatch(_CORNER, word(header[0])) and len(_candidates(header)) < 2:
+    if re.fullmatch(_CORNER, word(header[0])) and len(candidates(header)) < 2:
         return True
     # Numbered nodes make the rows of an edge list look like this too, but there a sender comes again.
     senders = [normalize_name(row[0]) for row in rows]

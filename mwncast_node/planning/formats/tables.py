@@ -12,19 +12,11 @@ from mwncast_node.planning.formats.collector import (
     LinkCollector,
     normalize_name,
     number_in,
-    parse_prp,
     quoted,
 )
-from mwncast_node.planning.formats.layout import (
-    NO_LINK,
-    Layout,
-    Row,
-    find_layout,
-    is_blank,
-    rows_of,
-    says_percent,
-    word,
-)
+from mwncast_node.planning.formats.columns import says_percent, word
+from mwncast_node.planning.formats.layout import NO_LINK, Layout, Row, find_layout, is_blank, rows_of
+from mwncast_node.planning.formats.measures import Measure, Scale
 from mwncast_node.planning.model import MAX_LINKS, MAX_NODES
 
 MAX_LINES = MAX_LINKS + 100_000
@@ -39,7 +31,8 @@ def read_table(text: str, file: str, into: LinkCollector) -> None:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
         raise InputError(f"{file} has more lines than the limit of {MAX_LINKS:,} links allows")
     layout = find_layout(text, file)
-    table = _Table(layout, into)
+    scale = Scale(layout.measure, says_percent(layout.label), _values(text, layout, file), into.warnings)
+    table = _Table(layout, scale, into)
     rows = table.data(rows_of(text, layout.delimiter, file))
     try:
         if layout.columns:
@@ -49,6 +42,16 @@ def read_table(text: str, file: str, into: LinkCollector) -> None:
         table.check()
     except FieldError as fault:
         raise fault.at(file, table.line) from None
+
+
+def _values(text: str, layout: Layout, file: str) -> Iterator[str]:
+    """Every cell that is in a value's place."""
+    columns = (
+        slice(layout.columns[2], layout.columns[2] + 1) if layout.columns else slice(layout.left + 1, None)
+    )
+    for line, row in rows_of(text, layout.delimiter, file):
+        if line > layout.line and row and not row[0].startswith("#"):
+            yield from row[columns]
 
 
 def _senders(text: str, layout: Layout, file: str) -> set[str]:
@@ -70,11 +73,11 @@ def _spelled_as(senders: set[str], header: Row) -> Row:
 
 
 class _Table:
-    def __init__(self, layout: Layout, into: LinkCollector) -> None:
-        self._layout, self._into = layout, into
+    def __init__(self, layout: Layout, scale: Scale, into: LinkCollector) -> None:
+        self._layout, self._scale, self._into = layout, scale, into
         self.line = max(layout.line, 1)
         """The line being read."""
-        self._percent, self._loss = says_percent(layout.label), layout.loss
+        self._nlq = layout.nlq
         self._prps: dict[str, float] = {}
         self._above: list[tuple[int, Row]] = []
         self._largest_bare = 0.0
@@ -90,7 +93,7 @@ class _Table:
 
     def read_list(self, rows: Iterator[Row], sender: int, receiver: int, value: int) -> None:
         into, node, prps = self._into, self._into.node, self._prps
-        needed = max(sender, receiver, value) + 1
+        needed = max(sender, receiver, value, self._nlq or 0) + 1
         width = len(self._layout.header) or needed
         marks = [at for at, cell in enumerate(self._layout.header) if word(cell) == escapes.COLUMN]
         comments: list[tuple[int, Row]] = []
@@ -108,14 +111,20 @@ class _Table:
             if len(row) > width:
                 self._check_overflow(row[value], row[width])
             if marks and marks[0] < len(row) and word(row[marks[0]]) == escapes.MARK:
-                into.link(into.escaped_node(row[sender]), into.escaped_node(row[receiver]), prp)
+                self._link(into.escaped_node(row[sender]), into.escaped_node(row[receiver]), prp, row)
             else:
-                into.link(node(row[sender]), node(row[receiver]), prp)
+                self._link(node(row[sender]), node(row[receiver]), prp, row)
         # A name may begin with # too, which shows once it has appeared as a receiver.
         for line, row in comments:
             if into.find(row[0]):
                 self.line = line
-                into.link(node(row[sender]), node(row[receiver]), self._prp(row[value]))
+                self._link(node(row[sender]), node(row[receiver]), self._prp(row[value]), row)
+
+    def _link(self, sender: str, receiver: str, prp: float, row: Row) -> None:
+        if self._nlq is None:
+            self._into.link(sender, receiver, prp)
+        else:
+            self._into.olsr_link(sender, receiver, prp, self._prp(row[self._nlq]))
 
     def read_matrix(self, rows: Iterator[Row], senders: set[str]) -> None:
         into, left = self._into, self._layout.left
@@ -149,14 +158,15 @@ class _Table:
         """Check what can be known only once every row has been read."""
         layout = self._layout
         self.line = max(layout.line, 1)
-        if self._percent and 0 < self._largest_bare <= 1:
+        if self._scale.percent and 0 < self._largest_bare <= 1:
             raise FieldError(
                 "the header says percent, but no value is above 1; "
                 "remove the % from the header, or put it after each value"
             )
         if layout.guessed:
             names = ", ".join(quoted(cell) for cell in layout.header[-3:])
-            self._into.warnings.append(f"the columns {names} were taken as from, to and prp")
+            value = "prp" if layout.measure is Measure.PRP else layout.measure.value
+            self._into.warnings.append(f"the columns {names} were taken as from, to and {value}")
         for line, row in self._above if not layout.header else ():
             numbers = sum(number_in(cell) is not None for cell in row[:10])
             if numbers > 1 or (len(row) > 1 and row[1] and self._into.find(row[0])):
@@ -164,8 +174,8 @@ class _Table:
                 raise FieldError("this row is neither a header nor a link of the form from,to,prp")
 
     def _prp(self, cell: str) -> float:
-        prp = parse_prp(cell, self._percent, self._loss)
-        if self._percent and (found := number_in(cell)) and not found[1]:
+        prp = self._scale.prp(cell)
+        if self._scale.percent and (found := number_in(cell)) and not found[1]:
             self._largest_bare = max(self._largest_bare, float(found[0]))
         if len(self._prps) < MAX_CACHED_PRPS:
             self._prps[cell] = prp
@@ -181,7 +191,7 @@ class _Table:
         if header and all(word(row[at]) == word(header[at]) != "" for at in (sender, receiver, value)):
             return says_percent(row[value]) == says_percent(header[value])
         if not self._prps and all(_UNIT.fullmatch(row[at].strip()) for at in (sender, receiver, value)):
-            self._percent |= says_percent(row[value])
+            self._scale.percent |= says_percent(row[value])
             return True
         if "\n" in row[sender] + row[receiver] and not row[value]:
             raise FieldError("a quote is left open")

@@ -8,6 +8,7 @@ from typing import Any
 
 from mwncast_node.errors import InputError
 from mwncast_node.planning.formats.collector import FieldError, LinkCollector, parse_prp, quoted
+from mwncast_node.planning.formats.detect import read_foreign
 from mwncast_node.planning.formats.encoding import check_size, decode, read_file
 from mwncast_node.planning.formats.tables import read_table
 from mwncast_node.planning.formats.toml_lines import KeyPath, has_deep_key, line_of, place_of
@@ -93,7 +94,8 @@ class TomlForm:
                 text = decode(read_file(path), str(path))
             except InputError as error:
                 raise FieldError(error) from None
-            read_table(text, str(path), self._into)
+            if not read_foreign(text, str(path), self._into):
+                read_table(text, str(path), self._into)
             return
         for link in self._items("links", '[["s", "r1", 0.7]], or the name of a table file'):
             key_path, steps = self._key_path, _LINK if isinstance(link, dict) else (0, 1, 2)

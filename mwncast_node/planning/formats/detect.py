@@ -1,0 +1,90 @@
+"""Which other program wrote a file, judged by its content."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from mwncast_node.errors import InputError
+from mwncast_node.planning.formats import batadv, dot, meshviewer, netjson, node_link, olsr
+from mwncast_node.planning.formats.collector import FieldError, LinkCollector, quoted
+from mwncast_node.planning.formats.encoding import check_size
+from mwncast_node.planning.formats.graph import MAX_GRAPH_BYTES, Graph, collect
+from mwncast_node.planning.formats.json_values import parse_json
+
+HEAD = 1 << 16
+"""Characters by which a form is told."""
+
+# Each is narrow, since a table's title may begin with a bracket too.
+_JSON = re.compile(r'\s*+(?:\{\s*+(?:["\'}]|\w+\s*+:)|\[\s*+(?:[{\]]|\[\s*+["\d\[{]|"[^"]*+"\s*+,))')
+_XML = re.compile(r"(?is)(?>\s*<!--.*?-->)*+\s*+<(?:\?xml|!DOCTYPE|(?:\w+:)?graphml|gexf|html|svg)\b")
+_NOT_READ = {
+    "GML": re.compile(r"(?m)^graph\s*+\[\s*+(?:directed|node|multigraph|comment|name|label|id)\b"),
+    "YAML": re.compile(r"(?m)^ *+- (?:from|source|src): .*\n ++(?:to|target|dst): "),
+}
+_WRAPPING = re.compile(r"\A\s*+(?:HTTP/[\d.]+ \d{3}[^\n]*+\n(?:[^\n]++\n){0,50}+|```\w*+$)", re.MULTILINE)
+
+
+def read_foreign(text: str, file: str, into: LinkCollector) -> bool:
+    """Returns false, having read nothing, if the text is in none of these forms."""
+    head = _unwrapped(text[:HEAD])
+    if (found := _reader_for(head)) is None:
+        for form, pattern in _NOT_READ.items():
+            if pattern.search(head):
+                raise InputError(
+                    f"{file} is {form}, a form that is not read; save it as CSV, JSON or GraphML"
+                )
+        return False
+    read, limit = found
+    check_size(len(text), limit, file)
+    try:
+        graph = read(_unwrapped(text))
+    except FieldError as fault:
+        raise fault.at(file, fault.line) if fault.line else InputError(f"{file}: {fault}") from None
+    collect(graph, file, into)
+    return True
+
+
+def _unwrapped(text: str) -> str:
+    """Without an HTTP header or a pasted code fence, but with every line at its number."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return _WRAPPING.sub(lambda found: "\n" * found[0].count("\n"), text).rstrip().removesuffix("```")
+
+
+def _reader_for(head: str) -> tuple[Callable[[str], Graph], int] | None:
+    if _JSON.match(head):
+        return _read_json, MAX_GRAPH_BYTES
+    if _XML.match(head):
+        from mwncast_node.planning.formats.graphml import read_graphml
+
+        return read_graphml, MAX_GRAPH_BYTES
+    if dot.START.match(head):
+        return dot.read_dot, dot.MAX_DOT_BYTES
+    if olsr.TXTINFO.search(head):
+        return olsr.read_txtinfo, MAX_GRAPH_BYTES
+    return None
+
+
+def _read_json(text: str) -> Graph:
+    if batadv.JSON_LINES.match(text):
+        return batadv.read_json_lines(parse_json(text, one_a_line=True))
+    top: Any = parse_json(text)
+    if isinstance(top, list):
+        top = {"links": top}
+    if top.get("type") in ("NetworkGraph", "NetworkCollection"):
+        return netjson.read_netjson(top)
+    if "vis" in top:
+        return batadv.read_jsondoc(top)
+    if olsr.is_jsoninfo(top):
+        return olsr.read_jsoninfo(top)
+    if meshviewer.is_meshviewer(top):
+        return meshviewer.read_meshviewer(top)
+    for key in ("links", "edges"):
+        if node_link.has_links(top, key):
+            return node_link.read_node_link(top, key)
+    keys = (
+        f" with the keys {', '.join(map(quoted, list(top)[:4]))}" if top and text.lstrip()[0] == "{" else ""
+    )
+    raise FieldError(
+        f"this is JSON of an unknown form{keys}; those that are read are NetJSON NetworkGraph, "
+        "OLSR jsoninfo, meshviewer.json, batadv-vis and node-link"
+    )
