@@ -4,7 +4,6 @@ import asyncio
 import errno
 import os
 import socket
-import struct
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ from mwncast_node import coding
 from mwncast_node.api.node import NodeOptions
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.net.channels import MAX_MTU, MIN_MTU, Network
-from mwncast_node.net.interfaces import ETHERNET_MTU, Interface, find_interface
+from mwncast_node.net.interfaces import DOWN, ETHERNET_MTU, Interface, find_interface
 from mwncast_node.net.routing import ReversePathFilter
 from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
@@ -35,10 +34,6 @@ PROBE_DATAGRAMS = 8
 PROBE_SECONDS = 2.0
 SMALL_PROBE_BYTES = 64
 MAX_SOURCES = 64
-
-_SIOCGIFFLAGS = 0x8913
-_IFF_UP = 0x1
-_IFF_RUNNING = 0x40
 
 
 @dataclass(frozen=True)
@@ -64,18 +59,13 @@ def examine(node: NodeOptions, listen: float | None = None) -> Iterator[Finding]
 
 def _link(interface: Interface) -> Finding:
     """Read the interface's flags. The multicast probe never leaves the host, so it misses a pulled cable."""
-    flags = _IFF_UP | _IFF_RUNNING
-    if sys.platform == "linux":
-        import fcntl
-
-        with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-            request = struct.pack("40s", interface.name.encode())
-            [flags] = struct.unpack_from("16xH", fcntl.ioctl(sock, _SIOCGIFFLAGS, request))
-    if not flags & _IFF_UP:
-        return Finding("interface", "failed", f"{interface} is down", f"ip link set {interface.name} up")
-    if not flags & _IFF_RUNNING:
-        advice = "check the cable, or the Wi-Fi association"
-        return Finding("interface", "failed", f"{interface} has no carrier", advice)
+    if fault := interface.fault:
+        down = f"ip link set {interface.name} up"
+        advice = down if fault == DOWN else "check the cable, or the Wi-Fi association"
+        return Finding("interface", "failed", f"{interface} {fault}", advice)
+    if interface.address is None:
+        message = f"{interface} can receive, but other hosts may not hear what it sends"
+        return Finding("interface", "warning", message, "give it an address, or the source --no-feedback")
     reach = ": reaches this host only, so give --interface to check a network" if interface.loopback else ""
     return Finding("interface", "ok", f"{interface}{reach}")
 
@@ -86,7 +76,7 @@ def _mtu(interface: Interface) -> Finding:
         advice = f"raise it to {MIN_MTU} or more: ip link set {interface.name} mtu {ETHERNET_MTU}"
         return Finding("mtu", "failed", f"{mtu} bytes is too small for mwncast's frames", advice)
     if mtu < ETHERNET_MTU:
-        advice = f"give --mtu {mtu} to a source on another host, or its frames will be fragmented or lost"
+        advice = f"a source shrinks its packets to fit, but one with --no-feedback needs --mtu {mtu}"
         return Finding("mtu", "warning", f"{mtu} bytes, which is less than Ethernet's", advice)
     spare = f"; a source uses {ETHERNET_MTU} unless --mtu allows up to {min(mtu, MAX_MTU)}"
     return Finding("mtu", "ok", f"{mtu} bytes{spare if mtu > ETHERNET_MTU else ''}")

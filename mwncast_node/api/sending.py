@@ -15,7 +15,9 @@ from mwncast_node.content.send.reader import FileReader
 from mwncast_node.errors import InputError, MwncastError
 from mwncast_node.net.channels import Network
 from mwncast_node.net.driver import Driver
-from mwncast_node.net.streams import is_stream, open_datagrams, read_datagrams, read_pipe
+from mwncast_node.net.pipes import read_pipe
+from mwncast_node.net.udp_streams import DatagramInput
+from mwncast_node.net.urls import is_stream
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol.results import Event, SendResult
 from mwncast_node.protocol.settings import SendOptions
@@ -51,7 +53,12 @@ async def send(
         options = replace(options, topology=_rooted_at(options.topology, name))
     network = node.network()
     async with AsyncExitStack() as stack:
-        queue, reader, chunks = await _open(content, options, network, stack)
+        queue, reader, chunks = await _open(content, options, network, lambda event: driver.log(event), stack)
+        if network.lacks_address():
+            raise InputError(
+                f"{network.interface.name} has no IPv{network.group.version} address to send from, so no "
+                "other host would hear this source"
+            )
         source = Source(
             name,
             queue,
@@ -68,9 +75,13 @@ async def send(
         source.events += [
             Event("skipped", warning, "warning") for warning in (reader.warnings if reader else ())
         ]
+        patience = node.timeout
+        if isinstance(chunks, DatagramInput):
+            driver.log(Event("stream", f"the stream comes from {chunks}"))
+            patience = chunks.timeout or patience
         pump = None
         if chunks and isinstance(queue, StreamQueue):
-            pump = asyncio.create_task(_pump(chunks, queue, driver, node.timeout))
+            pump = asyncio.create_task(_pump(chunks, queue, driver, patience))
             stack.callback(pump.cancel)
 
         def interrupt() -> None:
@@ -81,6 +92,8 @@ async def send(
                 driver.stop("interrupted")
 
         result = await run(driver, stop, interrupt)
+        if pump and pump.done() and not pump.cancelled() and (refusal := pump.result()):
+            raise refusal
         assert isinstance(result, SendResult)
         result.measured = source.measured()
         if reader:
@@ -101,7 +114,7 @@ def _rooted_at(topology: Topology, name: str) -> Topology:
 
 
 async def _open(
-    content: Content, options: SendOptions, network: Network, stack: AsyncExitStack
+    content: Content, options: SendOptions, network: Network, log: OnEvent, stack: AsyncExitStack
 ) -> tuple[SendQueue, FileReader | None, AsyncIterable[bytes] | None]:
     piped = LiveQueue(Kind.PIPE, options.max_delay) if options.max_delay else PipeQueue()
     if isinstance(content, AsyncIterable):
@@ -119,13 +132,16 @@ async def _open(
         raise InputError("a stream goes by itself: give either one stream, or files and folders")
     if places[0] == "-":
         return piped, None, read_pipe(0)
-    sock = stack.enter_context(open_datagrams(str(places[0]), network))
-    return LiveQueue(Kind.DATAGRAMS, options.max_delay or DATAGRAM_DELAY), None, read_datagrams(sock.dup())
+    live = LiveQueue(Kind.DATAGRAMS, options.max_delay or DATAGRAM_DELAY)
+    datagrams = DatagramInput(str(places[0]), network, log, live.count_dropped)
+    stack.push_async_callback(datagrams.close)
+    return live, None, datagrams
 
 
 async def _pump(
     chunks: AsyncIterable[bytes], queue: StreamQueue, driver: Driver, patience: float | None
-) -> None:
+) -> InputError | None:
+    """Move the input into the queue. Any failure stops the node, and one that is the user's is returned."""
     loop, turned, source = asyncio.get_running_loop(), asyncio.Event(), aiter(chunks)
     driver.after_turn = turned.set
     try:
@@ -134,19 +150,27 @@ async def _pump(
                 data = await anext(source, None)
             if data is None:
                 break
-            while data:
+            if not data and isinstance(queue, LiveQueue):
+                # It counts what it cannot carry.
+                queue.write(b"", loop.time())
+            at = 0
+            while at < len(data):
                 while (free := queue.free) <= 0:
                     turned.clear()
                     await turned.wait()
-                queue.write(bytes(data[:free]), loop.time())
-                data = data[free:]
+                queue.write(bytes(data[at : at + free]), loop.time())
+                at += free
                 driver.wake()
         queue.close()
         driver.wake()
     except TimeoutError:
         driver.stop(f"no input for {patience:g} s" if patience else "the input timed out")
     except Exception as error:
+        if isinstance(error, InputError) and isinstance(chunks, DatagramInput):
+            driver.stop(error.problem)
+            return error
         driver.stop(f"cannot read the input: {error}")
+    return None
 
 
 def _confirm_unchanged(reader: FileReader, result: SendResult) -> None:

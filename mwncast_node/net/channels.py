@@ -1,33 +1,39 @@
-"""Multicast groups for the channels, and the sockets that send to and receive from them."""
+"""Where a node talks on one interface: each channel's address, and sockets for them.
 
+A `Network` is a description, and holds no socket. It alone knows how a channel maps to an address and how a
+socket is set up, so the transports need not.
+"""
+
+import copy
 import errno
 import ipaddress
 import socket
-import struct
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from typing import Self
 
 from mwncast_node.errors import InputError
-from mwncast_node.net.interfaces import ETHERNET_MTU, Address, find_interface
+from mwncast_node.net.interfaces import ETHERNET_MTU, Address, Interface, find_interface
+from mwncast_node.net.sockets import (
+    GroupListener,
+    SocketAddress,
+    family_of,
+    group_address,
+    group_sender,
+    route_mtu,
+)
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
-from mwncast_node.system import linux_features
 
 MIN_MTU = 1280
 MAX_MTU = 16_000
 RECEIVE_BUFFER = 8 << 20
-SEND_BUFFER = 256 << 10
-"""Small, so that a slow interface pushes back on the source before its queue grows long."""
 
-# Python 3.11 has no names for these.
-_IP_MULTICAST_ALL = 49
-_IPV6_MULTICAST_ALL = 29
-
-SocketAddress = tuple[str, int] | tuple[str, int, int, int]
+_LOCAL_CONTROL_GROUPS = ipaddress.ip_network("224.0.0.0/24")
+"""The only IPv4 groups on which Linux takes a datagram from 0.0.0.0."""
 
 
 class Network:
-    """Where a node talks. Channel k is the group k addresses after the first."""
+    """Channel k is the group k addresses after the first."""
 
     def __init__(
         self,
@@ -39,78 +45,80 @@ class Network:
         receive_buffer: int | None = None,
     ) -> None:
         self.group = _first_group(group)
+        self.groups = tuple(self.group + channel for channel in range(REPORT_CHANNEL + 1))
         self.port = port
+        self.wanted = interface
+        """The interface in the user's words."""
         self.interface = find_interface(interface, self.group.version)
-        self.ttl = 0 if self.interface.loopback else 1 if ttl is None else ttl
         self.receive_buffer = receive_buffer or RECEIVE_BUFFER
-        self.family = socket.AF_INET if self.group.version == 4 else socket.AF_INET6
+        self.family = family_of(self.group)
         self.headers = 28 if self.group.version == 4 else 48
+        self._ttl, self._mtu = ttl, mtu
         most = self.interface.mtu
-        self.mtu = mtu or min(most, ETHERNET_MTU)
-        if self.mtu > most:
+        if mtu and mtu > most:
             raise InputError(f"--mtu {mtu} is more than the MTU of {self.interface.name}, {most}")
-        if self.mtu < MIN_MTU:
+        if most < MIN_MTU:
             raise InputError(f"the MTU of {self.interface.name} is {most}, and mwncast needs {MIN_MTU}")
 
     def __str__(self) -> str:
-        reach = ", this host only" if self.interface.loopback else f", TTL {self.ttl}"
+        reach = f", TTL {self.ttl}" if self.ttl else ", this host only"
         return f"{self.interface}, group {self.group}, port {self.port}{reach}"
 
-    def address(self, channel: int) -> SocketAddress:
-        return self.socket_address(self.group + channel, self.port)
+    def on(self, interface: Interface) -> Self:
+        """The same channels on another interface, or on this one as it now is."""
+        moved = copy.copy(self)
+        moved.interface = interface
+        return moved
 
-    def socket_address(self, group: Address, port: int) -> SocketAddress:
-        return (str(group), port) if group.version == 4 else (str(group), port, 0, self.interface.index)
+    @property
+    def ttl(self) -> int:
+        return self.ttl_on(self.interface)
+
+    def ttl_on(self, interface: Interface) -> int:
+        return 0 if interface.loopback else 1 if self._ttl is None else self._ttl
+
+    @property
+    def mtu(self) -> int:
+        """The size of IP packet that a source starts with."""
+        return max(MIN_MTU, min(self._mtu or ETHERNET_MTU, self.path_mtu()))
+
+    def path_mtu(self) -> int:
+        """The largest IP packet that can leave whole now. A route or IPv6 may allow less than the link."""
+        sizes = [self._mtu or MAX_MTU, self.interface.mtu]
+        with suppress(OSError), group_sender(self.interface, self.group.version, 1) as trial:
+            for channel in range(len(self.groups)):
+                # Connecting sends nothing.
+                trial.connect(self.address(channel))
+                sizes.append(route_mtu(trial))
+        return min(sizes)
+
+    def lacks_address(self) -> bool:
+        """Whether other hosts cannot hear this one, for want of an address to send from."""
+        if self.interface.address or not self.ttl or self.groups[-1] in _LOCAL_CONTROL_GROUPS:
+            return False
+        # The kernel may borrow another interface's.
+        with suppress(OSError), group_sender(self.interface, self.group.version, 1) as trial:
+            trial.connect(self.address(0))
+            return ipaddress.ip_address(trial.getsockname()[0]).is_unspecified
+        return True
+
+    def address(self, channel: int) -> SocketAddress:
+        return group_address(self.groups[channel], self.port, self.interface)
 
     def sender(self) -> socket.socket:
-        # Connecting sends nothing, but fails now if the interface is down or has no route.
-        with self._sender() as trial, self._explaining("send to"):
-            trial.connect(self.address(0))
-        return self._sender()
+        with self._explaining("send to"):
+            with group_sender(self.interface, self.group.version, 1) as trial:
+                try:
+                    # This fails if the interface is down. One that only lacks an address can still listen.
+                    trial.connect(self.address(0))
+                except OSError as error:
+                    if error.errno != errno.EADDRNOTAVAIL:
+                        raise
+            return group_sender(self.interface, self.group.version, self.ttl, self.groups)
 
-    def _sender(self) -> socket.socket:
-        with self._opening("send to") as sock:
-            if self.family == socket.AF_INET:
-                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, self.interface.address.packed)
-                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, self.ttl)
-                sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 1)
-            else:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, self.interface.index)
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, self.ttl)
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 1)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
-        return sock
-
-    def listener(self, channel: int) -> socket.socket:
-        return self.group_listener(self.group + channel, self.port)
-
-    def group_listener(self, group: Address, port: int) -> socket.socket:
-        with self._opening("listen on") as sock:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.receive_buffer)
-            # Bound to its group, a socket is not handed the other channels. Windows cannot bind so.
-            sock.bind(("", port) if sys.platform == "win32" else self.socket_address(group, port))
-            if self.family == socket.AF_INET:
-                level, join, others = socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, _IP_MULTICAST_ALL
-                where = self.interface.address.packed
-            else:
-                level, join, others = socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, _IPV6_MULTICAST_ALL
-                where = struct.pack("I", self.interface.index)
-            sock.setsockopt(level, join, group.packed + where)
-            if linux_features():
-                # Nor the same group from an interface on which only another process joined it.
-                with suppress(OSError):
-                    sock.setsockopt(level, others, 0)
-        return sock
-
-    @contextmanager
-    def _opening(self, verb: str) -> Iterator[socket.socket]:
-        with self._explaining(verb), ExitStack() as on_failure:
-            sock = on_failure.enter_context(socket.socket(self.family, socket.SOCK_DGRAM))
-            sock.setblocking(False)
-            yield sock
-            on_failure.pop_all()
+    def listener(self, channel: int) -> GroupListener:
+        with self._explaining("listen on"):
+            return GroupListener(self.groups[channel], self.port, self.interface, self.receive_buffer)
 
     @contextmanager
     def _explaining(self, verb: str) -> Iterator[None]:
@@ -120,7 +128,7 @@ class Network:
             advice = {
                 errno.EADDRINUSE: "choose another --port",
                 errno.EACCES: "choose a --port above 1023",
-            }.get(error.errno or 0, "check that the interface is up")
+            }.get(error.errno or 0, f"check that the interface is up, with IPv{self.group.version} on")
             if self.group.version == 6 and self.interface.loopback:
                 advice = "loopback carries no IPv6 multicast, so give --interface"
             raise InputError(f"cannot {verb} {self}: {error.strerror}", advice=advice) from None

@@ -1,21 +1,20 @@
 """The asyncio loop around an endpoint: feed it, send what it says, and keep one timer. All roles share it."""
 
 import asyncio
-import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from mwncast_node.net.attachment import Attachment
 from mwncast_node.net.channels import Network
-from mwncast_node.net.transport.offload import OffloadTransport, has_offload
-from mwncast_node.net.transport.portable import PortableTransport
+from mwncast_node.net.threads import Workers
 from mwncast_node.protocol.endpoint import Endpoint
 from mwncast_node.protocol.machine import Job
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.results import Event, Progress, Result
 from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
-from mwncast_node.system import linux_features
 
 PROGRESS_INTERVAL = 0.25
 CANCEL_TIME = 1.0
@@ -45,8 +44,8 @@ class Driver:
         self._on_progress = on_progress
         self._loop = asyncio.get_running_loop()
         self._done: asyncio.Future[Result] = self._loop.create_future()
-        kind = OffloadTransport if linux_features() and has_offload(network.family) else PortableTransport
-        self._transport = kind(network, self._on_datagrams, on_event)
+        self._attachment = Attachment(network, self._on_datagrams, self.log, self._set_max_datagram)
+        self._workers = Workers()
         self._timer: asyncio.TimerHandle | None = None
         self._armed = NEVER
         self._woken = False
@@ -56,7 +55,7 @@ class Driver:
     async def run(self) -> Result:
         _keep_heap()
         try:
-            self._transport.listen(self._endpoint.channels())
+            self._attachment.start(self._endpoint.channels(), self._fail)
             self.wake()
             try:
                 return await asyncio.shield(self._done)
@@ -68,7 +67,14 @@ class Driver:
             self._done.cancel()
             if self._timer:
                 self._timer.cancel()
-            await self._transport.close()
+            self._workers.cancel()
+            await self._attachment.close()
+            await self._workers.join()
+
+    def log(self, event: Event) -> None:
+        """Report something in its turn among the node's own events."""
+        self._machine.events.append(event)
+        self.wake()
 
     def stop(self, reason: str) -> None:
         self._machine.stop(reason, self._loop.time())
@@ -96,9 +102,13 @@ class Driver:
             except Exception as error:
                 self._fail(error)
 
-    def _fail(self, error: Exception) -> None:
+    def _fail(self, error: BaseException) -> None:
         if not self._done.done():
             self._done.set_exception(error)
+
+    def _set_max_datagram(self, size: int) -> None:
+        self._machine.set_max_datagram(size)
+        self.wake()
 
     def _on_datagrams(self, channel: int, batches: Sequence[DatagramBatch], arrival: Arrival) -> None:
         self._guarded(self._endpoint.receive, channel, batches, self._loop.time(), arrival)
@@ -109,18 +119,18 @@ class Driver:
         if not self._woken:
             self._woken = True
             # Frames that are only waiting to be read must not be taken for silence.
-            self._guarded(self._transport.catch_up)
+            self._guarded(self._attachment.catch_up)
             self._guarded(self._turn)
 
     def _turn(self) -> None:
         self._woken = False
         endpoint, machine, now = self._endpoint, self._machine, self._loop.time()
-        outgoing = endpoint.poll(now, self._transport.blocked)
-        self._transport.listen(endpoint.channels())
+        outgoing = endpoint.poll(now, self._attachment.blocked)
+        self._attachment.listen(endpoint.channels())
         for channel, batch in outgoing:
-            self._transport.send(channel, batch)
+            self._attachment.send(channel, batch)
         while machine.jobs:
-            threading.Thread(target=self._work, args=(machine.jobs.pop(),), daemon=True).start()
+            self._workers.start(partial(self._work, machine.jobs.pop()))
         while machine.events:
             self._on_event(machine.events.pop(0))
         if self.after_turn:
@@ -133,6 +143,8 @@ class Driver:
             )
         if machine.result:
             machine.result.sent_bytes = machine.tx.sent_bytes
+            if machine.result.error and (cause := self._attachment.cause_of_silence()):
+                machine.result.error += f"; {cause}"
             self._done.set_result(machine.result)
         elif (deadline := endpoint.deadline()) < self._armed:
             if self._timer:

@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
+from mwncast_node.cancellation import checkpoint
 from mwncast_node.errors import InputError
 
 
@@ -24,6 +25,7 @@ class WorkBudget:
     deadline: float = math.inf
 
     def spend(self, work: float) -> None:
+        checkpoint()
         self.work -= work
 
     @property

@@ -7,6 +7,8 @@ A small one is solved here, because importing numpy and HiGHS takes longer than 
 
 from collections.abc import Mapping, Sequence
 
+from mwncast_node.cancellation import checkpoint
+
 Demand = tuple[Mapping[int, float], float]
 """The PRP at which a node hears each sender that may serve it, and the symbols that it needs."""
 
@@ -17,6 +19,7 @@ ZERO = 1e-11
 
 def least_cover(demands: Sequence[Demand]) -> dict[int, float] | None:
     """The frames of each sender that sends any. None if some demand cannot be met."""
+    checkpoint()
     demands = [(links, need) for links, need in demands if need > 1e-9]
     if not all(links for links, _ in demands):
         return None

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 import highspy
 import numpy as np
 
+from mwncast_node.cancellation import checkpoint
+
 UNBOUNDED = highspy.kHighsInf
 ROWS_AT_ONCE = 24
 DENSE_LINKS = 5000
@@ -20,6 +22,7 @@ def new_solver(**options: bool | float | str) -> highspy.Highs:
 
 
 def solved(highs: highspy.Highs) -> bool:
+    checkpoint()
     highs.run()
     return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
 

@@ -11,7 +11,7 @@ OUTCOMES = ("delivered", "failed", "superseded")
 """How a transfer can end. It is superseded when a restarted source takes it over, or it never started."""
 DROP_REASONS = (
     "malformed", "other_version", "foreign", "implausible", "wrong_size", "keyed", "unkeyed", "wrong_key",
-    "replayed", "unwelcomed", "too_many_nodes", "expired", "empty", "input_overflow",
+    "replayed", "unwelcomed", "too_many_nodes", "output_failed", "expired", "empty", "input_overflow",
 )  # fmt: skip
 """The last three are a live stream's own datagrams, dropped at the source."""
 

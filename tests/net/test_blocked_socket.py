@@ -15,7 +15,7 @@ from mwncast_node.net.transport.offload import OffloadTransport, has_offload
 from mwncast_node.net.transport.portable import PortableTransport
 from mwncast_node.protocol.wire.datagrams import join_datagrams
 from tests.daemons import TIMEOUT
-from tools.bench.network import Lan, obstacle
+from tools.bench.network import Lan
 
 SIZE = 1000
 BATCH = 50
@@ -84,18 +84,12 @@ class ShapedLink:
         return self._accepted
 
 
-@pytest.fixture(scope="module")
-def _namespaces():
-    if reason := obstacle():
-        pytest.skip(f"this test {reason}")
-
-
 @pytest.fixture(params=["stand-in", "shaped"])
 def link(request, daemons):
     if request.param == "stand-in":
         yield StandInLink(Network(None, daemons.group, daemons.port))
         return
-    request.getfixturevalue("_namespaces")
+    request.getfixturevalue("namespaces")
     with Lan(["host"]) as lan:
         shaped = ShapedLink(lan)
         with shaped.listener:

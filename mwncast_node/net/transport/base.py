@@ -1,10 +1,12 @@
 """The interface to the sockets that both transports offer."""
 
 import asyncio
+import socket
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from mwncast_node.net.channels import Network
+from mwncast_node.net.sockets import GroupListener
 from mwncast_node.protocol.results import Event
 from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
 
@@ -22,6 +24,9 @@ class Transport(ABC):
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
         self._sender = network.sender()
+        self.listeners: dict[int, GroupListener] = {}
+        """By channel."""
+        self.after_error: Callable[[], None] | None = None
         self._leave: dict[int, Callable[[], object]] = {}
         self._errors_logged: set[int | None] = set()
 
@@ -29,9 +34,11 @@ class Transport(ABC):
         """Be a member of just these channels' groups."""
         for channel in self._leave.keys() - channels:
             self._leave.pop(channel)()
+            del self.listeners[channel]
         for channel in channels:
             if channel not in self._leave:
-                self._leave[channel] = self._join(channel)
+                sock = self.listeners[channel] = self._network.listener(channel)
+                self._leave[channel] = self._start_reading(channel, sock)
 
     def catch_up(self) -> None:
         """Deliver now whatever has been left to gather in a socket."""
@@ -49,11 +56,13 @@ class Transport(ABC):
     async def close(self) -> None: ...
 
     @abstractmethod
-    def _join(self, channel: int) -> Callable[[], object]:
-        """Start receiving a channel, and return what stops it."""
+    def _start_reading(self, channel: int, sock: socket.socket) -> Callable[[], object]:
+        """Start receiving a channel, and return what stops that and closes the socket."""
 
     def _on_error(self, error: OSError) -> None:
         """To the protocol a failed send is loss, and an interface that went down may come back."""
+        if self.after_error:
+            self.after_error()
         if error.errno not in self._errors_logged:
             self._errors_logged.add(error.errno)
             self._on_event(

@@ -7,7 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from mwncast_node.net.channels import Network, SocketAddress
+from mwncast_node.net.channels import Network
+from mwncast_node.net.sockets import SocketAddress
 from mwncast_node.net.transport.base import MAX_QUEUED, Deliver, Transport
 from mwncast_node.net.transport.reader import SocketReader
 from mwncast_node.net.transport.recvmmsg import UDP_GRO, BatchReceiver
@@ -79,10 +80,8 @@ class OffloadTransport(Transport):
             except BlockingIOError:
                 break
             except OSError as error:
-                if segments and error.errno in (errno.EIO, errno.EINVAL):
-                    self._segmenting = False
-                    message = f"{self._network.interface} refuses segmentation offload: sending singly"
-                    self._on_event(Event("offload", message, "warning"))
+                if segments and error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
+                    self._on_segments_refused()
                     continue
                 self._on_error(error)
             self._queued -= length // size
@@ -96,8 +95,23 @@ class OffloadTransport(Transport):
             self._loop.remove_writer(self._sender)
         self._waiting = bool(self._queue)
 
-    def _join(self, channel: int) -> Callable[[], object]:
-        sock = self._network.listener(channel)
+    def _on_segments_refused(self) -> None:
+        """The error does not tell a missing feature from datagrams above the MTU: kernels differ in it."""
+        data, size, address = self._queue[0]
+        if size + self._network.headers <= self._network.path_mtu():
+            self._segmenting = False
+            message = f"{self._network.interface} refuses segmentation offload: sending singly"
+            self._on_event(Event("offload", message, "warning"))
+            return
+        # Sent singly they go in fragments, which carries the transfer until its packets have shrunk.
+        self._queue.popleft()
+        self._queue.extendleft(
+            (data[at : at + size], size, address) for at in range(0, len(data), size)[::-1]
+        )
+        if self.after_error:
+            self.after_error()
+
+    def _start_reading(self, channel: int, sock: socket.socket) -> Callable[[], object]:
         self._readers[channel] = SocketReader(
             sock, self._receiver, partial(self._deliver, channel), self._on_error
         )

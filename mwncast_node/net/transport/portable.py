@@ -48,8 +48,7 @@ class PortableTransport(Transport):
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self._sender.close()
 
-    def _join(self, channel: int) -> Callable[[], object]:
-        sock = self._network.listener(channel)
+    def _start_reading(self, channel: int, sock: socket.socket) -> Callable[[], object]:
         task = self._loop.create_task(self._read(channel, sock))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)

@@ -5,6 +5,7 @@ import time
 import numpy as np
 from numpy.typing import NDArray
 
+from mwncast_node.cancellation import checkpoint
 from mwncast_node.planning.two_hop.problem import Problem, Shares
 
 Floats = NDArray[np.float64]
@@ -59,6 +60,7 @@ def _allocate(gains: Floats, relay_prps: Floats, end_prps: Floats, target: float
     time_left = 1.0
     shares: Shares = {}
     while waiting.any():
+        checkpoint()
         chosen, gain = selection.select(spare > ZERO)
         if not chosen or time_left <= ZERO:
             # The time that remains is the source's, and the end receivers hear it.
