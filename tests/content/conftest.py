@@ -43,6 +43,8 @@ class Harness:
     def content(self):
         """The offer for everything in `src`, and all of its bytes."""
         feed = self.feed()
+        # Once the last digest is ready, the hashing thread has cached all that it will.
+        self.read(feed, feed.offer.size - 1, 1)
         return feed.offer, self.read(feed, 0, feed.offer.size)
 
     def other_content(self, files, seed=0):

@@ -171,6 +171,7 @@ while not store.poll():
 """
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_leaves_nothing_wrong_and_loses_little(harness, shape):
     offer, data = harness.content()
     right = {name: what[0] for name, what in harness.picture(harness.src).items()}
