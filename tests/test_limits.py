@@ -10,7 +10,7 @@ from mwncast_node.net import channels
 from mwncast_node.planning import cells, model
 from mwncast_node.planning.formats import columns, dot, encoding, graph, json_values, layout, toml_form
 from mwncast_node.protocol import settings
-from mwncast_node.protocol.receiver import reassembly
+from mwncast_node.protocol.receiver import reassembly, salvage
 from mwncast_node.protocol.source import members, send_queue
 from mwncast_node.protocol.wire import limits, protection, schedule
 
@@ -46,6 +46,7 @@ def test_each_limit_on_the_page_is_the_codes():
         "Nodes in a plan": schedule.MAX_NODES,
         f"Parts of a plan, of {limits.PLAN_PART_SIZE} bytes each": limits.MAX_PLAN_PARTS,
         "A plan once inflated, in MiB": limits.MAX_PLAN_BYTES / MIB,
+        "Content spanned by the equations kept of undecoded runs, in MiB": salvage.MEMORY / MIB,
         "Data that waits for the disk, in MiB": reassembly.DISK_FULL / MIB,
         "An exact pipe's history at the source, in MiB": limits.HISTORY / MIB,
         "Datagrams that wait at a live source, in MiB": send_queue.LIVE_QUEUE / MIB,

@@ -18,7 +18,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal
 
-from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_PACKET_SIZE, MAX_WINDOW, Symbol
+from mwncast_node.coding.symbol import MAX_PACKET_NUMBER, MAX_PACKET_SIZE, MAX_WINDOW, Row, Symbol
 
 __all__ = [
     "BACKEND",
@@ -27,6 +27,7 @@ __all__ = [
     "MAX_WINDOW",
     "Decoder",
     "Encoder",
+    "Row",
     "Symbol",
     "coefficients",
     "combine",

@@ -19,5 +19,8 @@ Symbol: TypeAlias = tuple[int, int, int | bytes, bytes]
 The coefficients are a seed, or are spelled out as `count` bytes.
 """
 
+Row: TypeAlias = tuple[int, int, bytes, bytes]
+"""One of a decoder's equations over undecoded packets: a symbol whose coefficients are spelled out."""
+
 SymbolLike: TypeAlias = tuple[int, int, int | Buffer, Buffer]
 """A symbol whose bytes may lie in any contiguous buffer."""

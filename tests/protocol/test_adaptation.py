@@ -5,6 +5,7 @@ from fractions import Fraction
 import pytest
 
 from mwncast_node.planning.model import LinkChange
+from mwncast_node.protocol.receiver.reassembly import FileReassembly
 from tests.scenario import PAPER, PAPER_LINKS, Scenario, content, star, table
 
 RELAYS = ("r1", "r2")
@@ -107,7 +108,9 @@ def test_a_relay_link_that_was_not_in_use_is_found_when_it_becomes_good():
     assert next(plan for plan in result.plans if "r2" in plan["relays"])["seconds"] < 10
 
 
-def test_statistics_show_each_link_and_each_node():
+def test_statistics_show_each_link_and_each_node(monkeypatch):
+    # Then every packet that is counted as lost must be sent again.
+    monkeypatch.setattr(FileReassembly, "salvages", False)
     scenario = Scenario(PAPER)
     scenario.nodes(RELAYS)
     scenario.source(content(3_000_000), topology=PAPER, rate=50e6, window=4, speed=Fraction(11, 20))

@@ -3,10 +3,13 @@
 from collections import Counter
 from typing import Protocol
 
-from mwncast_node.coding import MAX_WINDOW, Decoder, Symbol
+from mwncast_node.coding import MAX_WINDOW, Decoder, Row, Symbol
 from mwncast_node.protocol.dataplane.trace import Trace
 from mwncast_node.protocol.wire.frames import SymbolFrame
 from mwncast_node.protocol.wire.symbols import SymbolBatch
+
+SALVAGE_LAG = 8
+"""Packets by which giving up trails an open window, so that later rows can vouch for those that are kept."""
 
 
 class PacketSink(Protocol):
@@ -14,9 +17,14 @@ class PacketSink(Protocol):
 
     eager: bool
     """Whether it wants packets as soon as they decode, rather than in order."""
+    salvages: bool
+    """Whether it has a use for the rows that are given up."""
 
     def put(self, number: int, packets: bytes, size: int) -> None:
         """Take a run of packets, the first of which has this number."""
+
+    def keep(self, rows: list[Row], before: int, size: int) -> None:
+        """Take the decoder's rows, of which those that start below `before` are about to be given up."""
 
 
 class SymbolDecoder:
@@ -78,7 +86,8 @@ class SymbolDecoder:
     def give_up(self, floor: int) -> None:
         self._floor = floor
         if self._codec:
-            self._codec.give_up(floor)
+            lagging = self._sink and self._sink.salvages and floor < self._codec.head
+            self._abandon(self._codec, floor - SALVAGE_LAG if lagging else floor)
 
     def drain(self) -> None:
         """Hand the decoded packets to the sink."""
@@ -89,6 +98,11 @@ class SymbolDecoder:
                 self.trace.on_released(number, len(packets) // self.size, self._speed)
             if self._sink:
                 self._sink.put(number, packets, self.size)
+
+    def _abandon(self, codec: Decoder, before: int) -> None:
+        if self._sink and self._sink.salvages and (unseen := codec.unseen(before)):
+            self._sink.keep(codec.rows(unseen[-1] + MAX_WINDOW), unseen[-1], self.size)
+        codec.give_up(before)
 
     def _add_one(self, frame: SymbolFrame) -> None:
         if len(frame.payload) != self.size and frame.slot > self.slot:
@@ -105,7 +119,7 @@ class SymbolDecoder:
     def _resize(self, frame: SymbolFrame) -> None:
         """The source changes the packet size only with its window closed, so nothing more is to come."""
         if self._codec:
-            self._codec.give_up(min(self._codec.head, frame.first))
+            self._abandon(self._codec, min(self._codec.head, frame.first))
             self.drain()
         start, self._earlier = max(self.front, frame.first - MAX_WINDOW), self.counts
         self.size = len(frame.payload)

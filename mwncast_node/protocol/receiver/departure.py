@@ -25,7 +25,7 @@ def failure(session: Session, timeout: float | None, now: float) -> str | None:
     if session.ended:
         if reassembly is None or not (session.drained or silence > params.ABANDON_SILENCE):
             return None
-        lacking = sum(stop - start for start, stop in reassembly.missing())
+        lacking = reassembly.outstanding
         return f"the transfer ended with {si(lacking, 'B')} of {announce.offer.label} missing"
     if silence > (timeout or params.SILENCE_TIMEOUT):
         return f"the source {announce.source} went silent"

@@ -3,12 +3,15 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterable
 
+from mwncast_node.coding import Row
 from mwncast_node.errors import TransferError
 from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.receiver.salvage import Piece, Salvage
 from mwncast_node.protocol.storage import ContentStore, StreamSink
 from mwncast_node.protocol.wire.frames import Extent, Kind, Offer
-from mwncast_node.protocol.wire.limits import HISTORY
+from mwncast_node.protocol.wire.limits import HISTORY, MAX_NUMBER
 from mwncast_node.protocol.wire.packets import CLOSES, OPENS, contiguous_data, unpack_packets
 from mwncast_node.ranges import Range, RangeSet
 from mwncast_node.text import si
@@ -25,6 +28,8 @@ PIPE_DATAGRAM = 1316
 class Reassembly(ABC):
     eager = False
     """Whether it wants packets as soon as they decode, rather than in order."""
+    salvages = False
+    """Whether it has a use for the rows that the decoder gives up."""
     skipped = 0
     gaps = 0
     """Bytes of a live stream that came too late, and in how many stretches."""
@@ -55,8 +60,18 @@ class Reassembly(ABC):
         """Whether no byte is still to come."""
         return extent.ended
 
+    def keep(self, rows: list[Row], before: int, size: int) -> None:
+        """Take the decoder's rows, of which those that start below `before` are about to be given up."""
+        return
+
     def missing(self) -> list[Range]:
+        """The bytes to ask for. The others that have not arrived can be solved for, given these."""
         return []
+
+    @property
+    def outstanding(self) -> int:
+        """Bytes that are known to be still to come."""
+        return 0
 
     def deadline(self) -> float:
         return NEVER
@@ -66,9 +81,12 @@ class Reassembly(ABC):
 
 
 class FileReassembly(Reassembly):
+    salvages = True
+
     def __init__(self, offer: Offer, store: ContentStore) -> None:
         self.store = store
         self._size = offer.size
+        self._salvage = Salvage()
 
     @property
     def held(self) -> int:
@@ -84,8 +102,10 @@ class FileReassembly(Reassembly):
 
     def put(self, number: int, packets: bytes, size: int) -> None:
         if self.store.backlog < DISK_FULL:
-            for offset, data in contiguous_data(packets, size):
-                self.store.write(offset, data)
+            self._write(self._salvage.solve(contiguous_data(packets, size), self.store.held))
+
+    def keep(self, rows: list[Row], before: int, size: int) -> None:
+        self._write(self._salvage.keep(rows, before, size, self.store.held, self._size))
 
     def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
         return self.store.poll()
@@ -94,10 +114,18 @@ class FileReassembly(Reassembly):
         return self.held == self._size
 
     def missing(self) -> list[Range]:
-        return [] if self.store.resumed is None else self.store.held.gaps(0, self._size)
+        return [] if self.store.resumed is None else self._salvage.wanted(self.store.held, self._size)
+
+    @property
+    def outstanding(self) -> int:
+        return 0 if self.store.resumed is None else self._size - self.held
 
     def close(self) -> None:
         self.store.close()
+
+    def _write(self, pieces: Iterable[Piece]) -> None:
+        for offset, data in pieces:
+            self.store.write(offset, data)
 
 
 class PipeReassembly(Reassembly):
@@ -105,7 +133,9 @@ class PipeReassembly(Reassembly):
 
     def __init__(self, sink: StreamSink, repairable: bool) -> None:
         self._sink = sink
-        self._repairable = repairable
+        self._repairable = self.salvages = repairable
+        self._salvage = Salvage()
+        self._end = MAX_NUMBER
         self._position = 0
         self._sent = 0
         self._have = RangeSet()
@@ -117,16 +147,14 @@ class PipeReassembly(Reassembly):
         return self._position
 
     def put(self, number: int, packets: bytes, size: int) -> None:
-        for offset, data in contiguous_data(packets, size):
-            stop = offset + len(data)
-            if not self._repairable and offset > self._have.reach(0):
-                self._lose("was lost, and without feedback it cannot be sent again")
-            for start, end in self._have.gaps(offset, min(stop, self._position + 2 * HISTORY)):
-                self._waiting[start] = data[start - offset : end - offset]
-                self._have.add(start, end)
+        self._hold(self._salvage.solve(contiguous_data(packets, size), self._have))
+
+    def keep(self, rows: list[Row], before: int, size: int) -> None:
+        self._hold(self._salvage.keep(rows, before, size, self._have, self._end))
 
     def poll(self, now: float, extent: Extent, front: int, head: int) -> bool:
         self._sent = extent.sent
+        self._end = extent.sent if extent.ended else MAX_NUMBER
         while self._sink.backlog < SINK_FULL and self._position in self._waiting:
             data = self._waiting.pop(self._position)
             self._hash.update(data)
@@ -146,7 +174,20 @@ class PipeReassembly(Reassembly):
         return extent.ended and self._have.reach(0) >= extent.sent
 
     def missing(self) -> list[Range]:
-        return self._have.gaps(0, self._sent)
+        return self._salvage.wanted(self._have, self._sent)
+
+    @property
+    def outstanding(self) -> int:
+        return sum(stop - start for start, stop in self._have.gaps(0, self._sent))
+
+    def _hold(self, pieces: Iterable[Piece]) -> None:
+        for offset, data in pieces:
+            stop = offset + len(data)
+            if not self._repairable and offset > self._have.reach(0):
+                self._lose("was lost, and without feedback it cannot be sent again")
+            for start, end in self._have.gaps(offset, min(stop, self._position + 2 * HISTORY)):
+                self._waiting[start] = data[start - offset : end - offset]
+                self._have.add(start, end)
 
     def _lose(self, how: str) -> None:
         raise TransferError(f"the stream is incomplete: byte {self._have.reach(0)} {how}")

@@ -12,6 +12,7 @@ from mwncast_node.protocol.wire.records import columns, uniform
 _HEADER = "QH"
 """The data's offset in the content, then its length and flags."""
 HEADER_SIZE = struct.calcsize(">" + _HEADER)
+OFFSET_SIZE = struct.calcsize(">" + _HEADER[0])
 
 OPENS = 0x8000
 CLOSES = 0x4000
@@ -36,6 +37,12 @@ def cut(offset: int, data: bytes, size: int, flags: int = 0) -> list[bytes]:
     (parts,) = columns(f"{data_size}s", [data.ljust(count * data_size, b"\0")])
     offsets = range(offset, offset + len(data), data_size)
     return list(map(struct.Struct(">" + _layout(size)).pack, offsets, words, parts))
+
+
+def headers(start: int, stop: int, size: int) -> bytes:
+    """The headers alone, back to back, of the packets that these bytes are cut into."""
+    data_size, pack = size - HEADER_SIZE, struct.Struct(">" + _HEADER).pack
+    return b"".join(pack(offset, min(data_size, stop - offset)) for offset in range(start, stop, data_size))
 
 
 def unpack_packets(packets: bytes, size: int) -> Iterator[tuple[int, int, bytes]]:
