@@ -63,6 +63,7 @@ def test_each_limit_on_the_page_is_the_codes():
         "A DOT file's size, in MiB": dot.MAX_DOT_BYTES / MIB,
         "Edges in mesh data or a graph file": graph.MAX_EDGES,
         "Attributes of edges": columns.MAX_COLUMNS,
+        "Values of attributes, over all edges": graph.MAX_VALUES,
         "Objects and lists in JSON": json_values.MAX_CONTAINERS,
         "Depth of GraphML elements or DOT subgraphs": graph.MAX_DEPTH,
         "Events": toml_form.MAX_EVENTS,

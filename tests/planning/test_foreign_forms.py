@@ -52,6 +52,7 @@ def test_a_form_is_told_by_its_content_however_it_was_saved(path):
     text, clean = path.read_text(), load_topology(path)
     ways = [text.replace("\n", "\r\n"), text.replace("\n", "\r"), f"\n\n{text}", f"```\n{text}```\n"]
     ways += [text.replace("\t", "   "), f"HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\n\r\n{text}"]
+    ways += [f"{title}\n{text}" for title in ("// May", "$ cat mesh") if path.suffix == ".json"]
     for data in (*(way.encode() for way in ways), text.encode("utf-16"), text.encode("utf-8-sig")):
         assert parse_topology(data, "standard input") == parse_topology(data, "wrong.csv") == clean
 
@@ -119,7 +120,13 @@ def test_each_direction_of_an_olsr_link_comes_from_the_end_that_measured_it(orde
 def test_lq_alone_and_older_names_keep_their_meaning():
     assert links("from,to,lq\na,b,0.2\nb,a,0.9") == {"a>b": 0.2, "b>a": 0.9}
     assert links("from,to,quality,lost,etx,tq\na,b,0.7,12,9,3")["a>b"] == 0.7
-    for title in ("Table: Links", "[draft] {May}", "<!-- lab -->", "graph of the lab"):
+    for title in (
+        "Table: Links",
+        "[draft] {May}",
+        "<!-- lab -->",
+        "graph of the lab",
+        '{"site": "lab", "rooms": [1]}',
+    ):
         assert links(f"{title}\nfrom,to,prp\na,b,0.7")["a>b"] == 0.7
 
 
@@ -127,6 +134,7 @@ def test_lq_alone_and_older_names_keep_their_meaning():
     ("content", "prps"),
     [
         (netjson(1024, 4096, 4194304), [1, 0.5, 0]),
+        (netjson(4) | {"type": None}, [0.5]),
         (netjson(102, 4096), [1, 0.5]),
         (netjson(0.1, 4, 2500.5), [1, 0.5, 0.02]),
         (netjson(1, 4, metric="etx_ff", protocol="static"), [1, 0.5]),
@@ -298,7 +306,10 @@ def test_a_bad_file_is_refused_with_its_place_and_cause(content, message):
         (lambda: '{"a":' + "9" * 100_000 + "}", "too many digits"),
         (lambda: '{"a":"' + "x" * (16 << 20), "limit of 16 MiB"),
         (lambda: "<graphml>" + "x" * (16 << 20), "limit of 16 MiB"),
-        (lambda: "graph {" + ";" * (4 << 20), "limit of 4 MiB"),
+        (lambda: "graph {" + ";" * (2 << 20), "limit of 2 MiB"),
+        (lambda: "Table: Links\nLocal IP" + "\n" * 600_000 + "x", "more lines than"),
+        (lambda: json.dumps({"nodes": [0] * 5000, "links": []}), "more nodes than"),
+        (lambda: "graph { edge [a=1 b=1 c=1] a" + " -- a" * 900 + "}", "more values in all than"),
         (lambda: "graph {" + '"\\"' + "/* <" * 500_000, "not valid DOT"),
         (lambda: "graph { a--b [" + "".join(f"k{n}=1 " for n in range(300)) + "]}", "more attributes than"),
         (lambda: "graph {{0} -- {0}}".replace("0", " ".join(map(str, range(3000)))), "more edges than"),
@@ -307,5 +318,6 @@ def test_a_bad_file_is_refused_with_its_place_and_cause(content, message):
 )
 def test_limits(make, message, monkeypatch):
     monkeypatch.setattr(graph, "MAX_EDGES", 1000)
+    monkeypatch.setattr(graph, "MAX_VALUES", 2000)
     with pytest.raises(InputError, match=message):
         read(make())

@@ -16,6 +16,8 @@ HEAD = 1 << 16
 
 # Each is narrow, since a table's title may begin with a bracket too.
 _JSON = re.compile(r'\s*+(?:\{\s*+(?:["\'}]|\w+\s*+:)|\[\s*+(?:[{\]]|\[\s*+["\d\[{]|"[^"]*+"\s*+,))')
+_JSON_BELOW_A_TITLE = re.compile(r'(?m)^(?:\[\s*+)?\{\s*+"[^"\n]*+"\s*+:')
+_JSON_AS_A_TITLE = re.compile(r"\s*+[{\[][^\n]*[}\]][ \t,;]*+\n\s*+[^\s{}\[\]]")
 _XML = re.compile(r"(?is)(?>\s*<!--.*?-->)*+\s*+<(?:\?xml|!DOCTYPE|(?:\w+:)?graphml|gexf|html|svg)\b")
 _NOT_READ = {
     "GML": re.compile(r"(?m)^graph\s*+\[\s*+(?:directed|node|multigraph|comment|name|label|id)\b"),
@@ -26,7 +28,8 @@ _WRAPPING = re.compile(r"\A\s*+(?:HTTP/[\d.]+ \d{3}[^\n]*+\n(?:[^\n]++\n){0,50}+
 
 def read_foreign(text: str, file: str, into: LinkCollector) -> bool:
     """Returns false, having read nothing, if the text is in none of these forms."""
-    head = _unwrapped(text[:HEAD])
+    text = _unwrapped(text)
+    head = text[:HEAD]
     if (found := _reader_for(head)) is None:
         for form, pattern in _NOT_READ.items():
             if pattern.search(head):
@@ -37,7 +40,7 @@ def read_foreign(text: str, file: str, into: LinkCollector) -> bool:
     read, limit = found
     check_size(len(text), limit, file)
     try:
-        graph = read(_unwrapped(text))
+        graph = read(text)
     except FieldError as fault:
         raise fault.at(file, fault.line) if fault.line else InputError(f"{file}: {fault}") from None
     collect(graph, file, into)
@@ -45,13 +48,16 @@ def read_foreign(text: str, file: str, into: LinkCollector) -> bool:
 
 
 def _unwrapped(text: str) -> str:
-    """Without an HTTP header or a pasted code fence, but with every line at its number."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return _WRAPPING.sub(lambda found: "\n" * found[0].count("\n"), text).rstrip().removesuffix("```")
+    """Without an HTTP header, a pasted code fence or a title above JSON. Every line keeps its number."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip().removesuffix("```").rstrip()
+    start = wrapping.end() if (wrapping := _WRAPPING.match(text, 0, HEAD)) else 0
+    if text.endswith(("}", "]")) and not _JSON.match(text, start, HEAD):
+        start = below.start() if (below := _JSON_BELOW_A_TITLE.search(text, start, HEAD)) else start
+    return "\n" * text.count("\n", 0, start) + text[start:]
 
 
 def _reader_for(head: str) -> tuple[Callable[[str], Graph], int] | None:
-    if _JSON.match(head):
+    if _JSON.match(head) and not _is_a_title(head):
         return _read_json, MAX_GRAPH_BYTES
     if _XML.match(head):
         from mwncast_node.planning.formats.graphml import read_graphml
@@ -64,13 +70,20 @@ def _reader_for(head: str) -> tuple[Callable[[str], Graph], int] | None:
     return None
 
 
+def _is_a_title(head: str) -> bool:
+    """Whether the first line is all the JSON that there is, as above some traces' tables."""
+    first = head.lstrip().partition("\n")[0]
+    balanced = first.count("{") + first.count("[") == first.count("}") + first.count("]")
+    return balanced and _JSON_AS_A_TITLE.match(head) is not None
+
+
 def _read_json(text: str) -> Graph:
     if batadv.JSON_LINES.match(text):
         return batadv.read_json_lines(parse_json(text, one_a_line=True))
     top: Any = parse_json(text)
     if isinstance(top, list):
         top = {"links": top}
-    if top.get("type") in ("NetworkGraph", "NetworkCollection"):
+    if netjson.is_netjson(top):
         return netjson.read_netjson(top)
     if "vis" in top:
         return batadv.read_jsondoc(top)

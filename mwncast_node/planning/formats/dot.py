@@ -13,7 +13,7 @@ from mwncast_node.planning.formats.columns import candidates
 from mwncast_node.planning.formats.graph import MAX_DEPTH, Edge, Graph, check_value_count
 from mwncast_node.planning.formats.measures import Measure
 
-MAX_DOT_BYTES = 4 << 20
+MAX_DOT_BYTES = 2 << 20
 
 _SKIPPED = r"(?:\s++|//[^\n]*+|#[^\n]*+|/\*(?:[^*]++|\*(?!/))*+\*/)*+"
 START = re.compile(

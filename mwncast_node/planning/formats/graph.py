@@ -22,6 +22,8 @@ from mwncast_node.text import MAX_NODE_NAME_BYTES
 
 MAX_GRAPH_BYTES = 16 << 20
 MAX_EDGES = 250_000
+MAX_VALUES = 4_000_000
+"""Over all edges. Defaults let a small file give every edge many."""
 MAX_DEPTH = 32
 """Of elements or subgraphs within each other."""
 
@@ -47,10 +49,14 @@ class Graph:
     edges: list[Edge] = field(default_factory=list)
     measure: tuple[str, Measure] | None = None
     """The value to use and what it is, where its name does not say."""
+    _values: int = 0
 
     def add(self, edge: Edge) -> None:
         if len(self.edges) == MAX_EDGES:
             raise FieldError(f"there are more edges than the limit of {MAX_EDGES:,} for such a file")
+        self._values += len(edge.values)
+        if self._values > MAX_VALUES:
+            raise FieldError(f"the edges have more values in all than the limit of {MAX_VALUES:,}")
         self.edges.append(edge)
 
     def value_names(self) -> list[str]:

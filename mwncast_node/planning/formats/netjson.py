@@ -1,14 +1,19 @@
 """NetJSON's NetworkGraph."""
 
 from mwncast_node.planning.formats.collector import FieldError, quoted
-from mwncast_node.planning.formats.columns import candidates
+from mwncast_node.planning.formats.columns import candidates, word
 from mwncast_node.planning.formats.graph import Edge, Graph
 from mwncast_node.planning.formats.json_values import Record, cell, cells, items, records, text_of
 from mwncast_node.planning.formats.measures import Measure
 
 
+def is_netjson(top: Record) -> bool:
+    typed = word(cell(top, "type")) in ("networkgraph", "networkcollection")
+    return typed or top.keys() >= {"protocol", "metric", "links"}
+
+
 def read_netjson(top: Record) -> Graph:
-    if top["type"] == "NetworkCollection":
+    if "collection" in top:
         graphs = [each for _, each in records(top, "collection") if each.get("type") == "NetworkGraph"]
         if len(graphs) != 1:
             raise FieldError(f"the NetworkCollection must hold one NetworkGraph, and holds {len(graphs)}")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from mwncast_node.planning.formats.collector import FieldError
 from mwncast_node.planning.formats.columns import word
-from mwncast_node.planning.formats.graph import Edge, Graph
+from mwncast_node.planning.formats.graph import MAX_EDGES, Edge, Graph
 from mwncast_node.planning.formats.json_values import Record, cell, items, records, text_of
 
 TXTINFO = re.compile(r"(?mi)^\W{0,9}Table: (?:Links|Topology)\W{1,99}(?:Local IP|Dest\. IP)")
@@ -20,10 +20,12 @@ _SPACE_IN_A_NAME = re.compile(r"(?i)(?<=Last) (?=hop)|(?<=\S) (?=IP\b)|(?<=IP) (
 
 
 def read_txtinfo(text: str) -> Graph:
+    if text.count("\n") > 2 * MAX_EDGES:
+        raise FieldError(f"there are more lines than the limit of {MAX_EDGES:,} edges allows")
     graph = Graph()
-    for line, table, row, rest in _rows(text):
+    for line, table, row, in_order in _rows(text):
         if table == "mid":
-            graph.aliases |= dict.fromkeys(re.findall(r"[^\s;,]+", " ".join(rest[1:])), rest[0])
+            graph.aliases |= dict.fromkeys(re.findall(r"[^\s;,]+", " ".join(in_order[1:])), in_order[0])
             continue
         if not {*_ENDS[table], "lq", "nlq"} <= row.keys():
             raise FieldError("the row needs two addresses, LQ and NLQ", line)
