@@ -96,7 +96,7 @@ class VirtualNetwork:
             self.turn(label)
 
     def _join(self, label: str, endpoint: Endpoint) -> None:
-        channels = tuple(endpoint.machine.channels())
+        channels = tuple(endpoint.channels())
         if channels != self._joined.get(label):
             for channel in self._joined.get(label, ()):
                 del self._members[channel][label]

@@ -99,7 +99,6 @@ class Uftp(ToolAdapter):
     receivers_exit = False
     _FILESEG = b"\x09"
     """The second byte of a message that carries content."""
-    _SHARE_OF_AIR = 0.94
 
     @staticmethod
     def prepare() -> str:
@@ -109,7 +108,7 @@ class Uftp(ToolAdapter):
         clients = ",".join(map(self._id, self.race.names))
         kilobits = 48_000 if self.race.cap else None
         if self.race.air:
-            kilobits = round(self._SHARE_OF_AIR * carried_rate(self.race.air.phy) / 1000)
+            kilobits = round(carried_rate(self.race.air.phy) / 1000)
         pace = ["-R", kilobits, "-s", 50, "-r", "0.01:0.001:1"] if kilobits else ["-R", -1]
         common = ["-I", INTERFACE, "-B", BUFFER, "-H", clients, "-b", 1400]
         return [peers.program("uftp", "uftp"), *common, *pace, self.file]
