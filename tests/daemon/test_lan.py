@@ -17,7 +17,7 @@ def _namespaces():
         pytest.skip(f"this test {reason}")
 
 
-class Hosts:
+class LanNodes:
     def __init__(self, lan, folder, cleanup):
         self.lan, self._folder, self._cleanup = lan, folder, cleanup
         self._nodes = {}
@@ -52,7 +52,7 @@ def hosts(tmp_path):
             lan = cleanup.enter_context(Lan(sorted({name for pair in links for name in pair}), **options))
             for (sender, receiver), prp in links.items():
                 lan.lose(sender, receiver, 1 - prp)
-            return Hosts(lan, tmp_path, cleanup)
+            return LanNodes(lan, tmp_path, cleanup)
 
         yield make
 

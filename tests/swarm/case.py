@@ -6,7 +6,7 @@ SOURCE = "s"
 
 
 @dataclass(frozen=True)
-class Bottleneck:
+class RateLimit:
     """On each of a sender's links. A queue delays what exceeds the rate, and a policer drops it."""
 
     kind: str
@@ -62,7 +62,7 @@ class Case:
     radio: bool = False
     """Each node has one radio, as under --emulate."""
     delay: float = 0.0
-    bottlenecks: tuple[Bottleneck, ...] = ()
+    bottlenecks: tuple[RateLimit, ...] = ()
     narrow: NarrowLink | None = None
     clones: bool = False
     """All nodes have one name."""

@@ -7,7 +7,7 @@ Features apply in the order of this file, and one that does not fit the case so 
 from itertools import combinations
 from random import Random
 
-from tests.swarm.case import SOURCE, Bottleneck, Case, Crash, NarrowLink, Partition, Stall
+from tests.swarm.case import SOURCE, Case, Crash, NarrowLink, Partition, RateLimit, Stall
 
 WAIT = 5.0
 """--wait for expected nodes. The default of 30 s would only cost time."""
@@ -94,7 +94,7 @@ def delay(case, draw):
 
 def limit(case, draw, kind, depths):
     sender, rate = draw.choice([SOURCE, SOURCE, *case.relays]), draw.choice([0.5e6, 2e6, 5e6, 20e6])
-    case.bottlenecks += (Bottleneck(kind, sender, rate, draw.choice(depths)),)
+    case.bottlenecks += (RateLimit(kind, sender, rate, draw.choice(depths)),)
 
 
 @feature(0.2)

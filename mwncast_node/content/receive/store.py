@@ -64,7 +64,7 @@ def _make_folder(folder: Path) -> None:
                 os.close(parent)
 
 
-class _Cancelled(Exception):
+class _StoreClosed(Exception):
     """Unwinds the worker out of a long step."""
 
 
@@ -180,18 +180,18 @@ class FileStore:
     def _check_cancelled(self) -> None:
         # Queued writes are finished first, so that a later run can resume from them.
         if self._closing and not self.backlog:
-            raise _Cancelled
+            raise _StoreClosed
 
     def _pause(self) -> None:
         if self._closing:
-            raise _Cancelled
+            raise _StoreClosed
         time.sleep(_BATCH_SECONDS)
 
     def _run(self) -> None:
         outcome: Exception | bool = False
         try:
             self.left_alone = self._receive().left_alone
-        except _Cancelled:
+        except _StoreClosed:
             pass
         except OSError as error:
             outcome = self._explain(error)

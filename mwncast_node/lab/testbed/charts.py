@@ -44,7 +44,7 @@ class Vertex:
 
 
 @dataclass(frozen=True)
-class Edge:
+class Arrow:
     link: LinkOutcome
     relayed: bool
     start: Vertex
@@ -83,7 +83,7 @@ class NetworkMap:
             for at, name in enumerate(names)
         }
         self.edges = [
-            Edge(link, link.sender in relays, self.vertices[link.sender], self.vertices[link.receiver])
+            Arrow(link, link.sender in relays, self.vertices[link.sender], self.vertices[link.receiver])
             for link in used
         ]
         self.labelled = len(self.edges) <= LABELLED_LINKS
