@@ -6,6 +6,7 @@ A small one is solved here, because importing numpy and HiGHS takes longer than 
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from mwncast_node.cancellation import checkpoint
 
@@ -17,19 +18,25 @@ MAX_SMALL_CELLS = 1200
 ZERO = 1e-11
 
 
-def least_cover(demands: Sequence[Demand]) -> dict[int, float] | None:
-    """The frames of each sender that sends any. None if some demand cannot be met."""
+class Cover(NamedTuple):
+    frames: dict[int, float]
+    """For each sender that sends any."""
+    prices: list[float]
+    """For each demand, the frames that one more symbol for it would cost: the program's dual values."""
+
+
+def least_cover(demands: Sequence[Demand]) -> Cover | None:
+    """None if some demand has no sender."""
     checkpoint()
-    demands = [(links, need) for links, need in demands if need > 1e-9]
     if not all(links for links, _ in demands):
         return None
     senders = sorted({sender for links, _ in demands for sender in links})
     if len(demands) * (len(senders) + len(demands)) <= MAX_SMALL_CELLS:
-        frames = _dual_simplex(demands, senders)
+        frames, prices = _dual_simplex(demands, senders)
     else:
         from mwncast_node.planning.highs import solve_cover
 
-        frames = solve_cover(demands, senders)
+        frames, prices = solve_cover(demands, senders)
     used = {sender: amount for sender, amount in zip(senders, frames, strict=True) if amount > 1e-9}
     # Whatever the solver's tolerances left short, or a solver that gave up, is made good here.
     for links, need in demands:
@@ -37,10 +44,10 @@ def least_cover(demands: Sequence[Demand]) -> dict[int, float] | None:
         if short > 1e-9:
             best = max(links, key=lambda sender: (short > 1e-5 or sender in used, links[sender]))
             used[best] = used.get(best, 0.0) + short / links[best]
-    return used
+    return Cover(used, prices)
 
 
-def _dual_simplex(demands: Sequence[Demand], senders: Sequence[int]) -> list[float]:
+def _dual_simplex(demands: Sequence[Demand], senders: Sequence[int]) -> tuple[list[float], list[float]]:
     height, width = len(demands), len(senders)
     table = [
         [-links.get(sender, 0.0) for sender in senders] + [float(i == k) for k in range(height)] + [-need]
@@ -57,7 +64,7 @@ def _dual_simplex(demands: Sequence[Demand], senders: Sequence[int]) -> list[flo
         basis[leaving] = min(ratios)[1]
         pivot(table, leaving, basis[leaving])
     values = {column: table[i][-1] for i, column in enumerate(basis)}
-    return [values.get(column, 0.0) for column in range(width)]
+    return [values.get(column, 0.0) for column in range(width)], table[height][width:-1]
 
 
 def pivot(table: list[list[float]], row: int, column: int) -> None:

@@ -10,7 +10,8 @@ from mwncast_node.cancellation import checkpoint
 UNBOUNDED = highspy.kHighsInf
 ROWS_AT_ONCE = 24
 DENSE_LINKS = 5000
-"""With more links than this, a covering program takes its rows only as they are found to be short."""
+DENSE_ROW = 40
+"""With more links than these, in all and a row, a covering program takes a row only once it is short."""
 
 
 def new_solver(**options: bool | float | str) -> highspy.Highs:
@@ -42,24 +43,30 @@ def add_rows(highs: highspy.Highs, rows: Sequence[tuple[Mapping[int, float], flo
     highs.addRows(len(rows), least, np.full(len(rows), UNBOUNDED), len(values), starts[:-1], columns, values)
 
 
-def solve_cover(demands: Sequence[tuple[Mapping[int, float], float]], senders: Sequence[int]) -> list[float]:
-    """The program of `cover.least_cover`. If HiGHS gives up, this is its last solution."""
-    highs, frames = new_solver(), [0.0] * len(senders)
+def solve_cover(
+    demands: Sequence[tuple[Mapping[int, float], float]], senders: Sequence[int]
+) -> tuple[list[float], list[float]]:
+    """The frames and prices of `cover.least_cover`. If HiGHS gives up, this is its last solution."""
+    highs, frames, prices = new_solver(simplex_scale_strategy=0), [0.0] * len(senders), [0.0] * len(demands)
     add_columns(highs, [1.0] * len(senders))
     column = {sender: at for at, sender in enumerate(senders)}
-    batch = ROWS_AT_ONCE if sum(len(links) for links, _ in demands) > DENSE_LINKS else len(demands)
+    links = sum(len(links) for links, _ in demands)
+    batch = ROWS_AT_ONCE if links > DENSE_LINKS and links > DENSE_ROW * len(demands) else len(demands)
     short = {at: need for at, (_, need) in enumerate(demands)}
-    waiting = set(short)
+    rows: list[int] = []
     while worst := sorted((at for at in short if short[at] > 1e-9), key=lambda at: -short[at])[:batch]:
-        waiting.difference_update(worst)
+        rows += worst
         add_rows(highs, [({column[s]: p for s, p in demands[at][0].items()}, demands[at][1]) for at in worst])
         if not solved(highs):
             break
-        frames = list(highs.getSolution().col_value)
+        solution = highs.getSolution()
+        frames = solution.col_value
+        for at, price in zip(rows, solution.row_dual, strict=True):
+            prices[at] = price
         used = [(sender, amount) for sender, amount in zip(senders, frames, strict=True) if amount > 0]
         short = {
             at: demands[at][1] - sum(amount * demands[at][0].get(sender, 0.0) for sender, amount in used)
-            for at in sorted(waiting)
+            for at in sorted(short.keys() - worst)
         }
         batch += batch // 2
-    return frames
+    return frames, prices

@@ -16,6 +16,8 @@ MAX_NODES = 4096
 """In a topology file, the source included."""
 MAX_LINKS = 2_500_000
 """Listed in a topology file. Reverse links that are filled in do not count."""
+WEAKEST_HOP = 1e-4
+"""No relay is planned over a link with a lower PRP: its share would drown in the solvers' tolerances."""
 
 
 def check_network(medium: str, channels: int) -> None:

@@ -8,10 +8,7 @@ a better-placed node to a worse-placed one and beats what that one hears directl
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mwncast_node.planning.model import Topology
-
-WEAKEST_HOP = 1e-4
-"""No relay is planned over a link with a lower PRP: its share would drown in the solvers' tolerances."""
+from mwncast_node.planning.model import WEAKEST_HOP, Topology
 
 Shares = dict[tuple[int, ...], float]
 """The share of each non-empty relay set. The time that remains is the source's alone."""

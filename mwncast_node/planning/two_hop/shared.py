@@ -12,8 +12,7 @@ import time
 from collections.abc import Collection
 
 from mwncast_node.planning.cover import least_cover
-from mwncast_node.planning.model import MAX_SETS, RelaySet, Topology
-from mwncast_node.planning.two_hop.problem import WEAKEST_HOP
+from mwncast_node.planning.model import MAX_SETS, WEAKEST_HOP, RelaySet, Topology
 
 SOURCE = -1
 Frames = dict[int, float]
@@ -77,12 +76,12 @@ class _Cell:
         """The fewest frames if these relays have every packet and the source sends `fed` or more."""
         demands = []
         for node, direct in self.direct.items():
-            if direct * fed < 1:
+            if direct * fed < 1 - 1e-9:
                 heard = self.heard[node]
                 links = {rank: heard[rank] for rank in ranks if rank in heard}
                 demands.append((links | {SOURCE: direct} if direct else links, 1 - direct * fed))
-        frames = least_cover(demands)
-        return None if frames is None else frames | {SOURCE: fed + frames.get(SOURCE, 0.0)}
+        cover = least_cover(demands)
+        return None if cover is None else cover.frames | {SOURCE: fed + cover.frames.get(SOURCE, 0.0)}
 
     def solve_fed(self, ranks: Collection[int]) -> Frames | None:
         """The same, with the source sending enough for all of these relays."""
