@@ -11,8 +11,8 @@ NEVER = float("inf")
 SILENCE_TIMEOUT = 10.0
 """A source gives up on a node, and a node on its source, after hearing nothing for this long. It outlasts
 a Wi-Fi roam, or a restart by a supervisor."""
-PROBES_PER_BURST = 16
-"""Enough frames to tell a good link from a poor one by a single burst."""
+MAX_ROUND_TRIP = 5.0
+"""Timeouts that wait for an answer grow by the measured round trip, up to this."""
 
 # Reports. `source/report_interval.py` chooses the interval, and `receiver/reports.py` keeps to it.
 
@@ -26,23 +26,33 @@ MAX_REPORT_INTERVAL = 10.0
 """A longer one would be taken for silence."""
 QUIET_REPORT_INTERVAL = 0.5
 """While nothing is being sent, a report only shows that the node is alive."""
+WAITING_REPORT_INTERVALS = (2.0, 4.0)
+"""The same before the start, when not even a stream's reader can be waiting for one."""
 RELAY_REPORT_INTERVAL = 0.2
-"""A relay in use reports at least this often, since other nodes starve until its death is noticed."""
-REPORT_SHARE = 0.008
-"""The part of the source's rate that all reports together may take."""
+"""A relay in use reports this often to a source that gives no `spread_us`, which expects it to."""
 MAX_REPORTS_PER_SECOND = 1000
 """The source reads each report in Python, and must have time left to send."""
 URGENT_REPORT_INTERVALS = (0.03, 1.0)
-"""A node that waits for an answer or a repair reports thrice as often, within these bounds."""
+URGENT_REPORT_BACKOFF = 1.2
+"""A node that waits for an answer or a repair reports within these bounds, less often with each unanswered."""
+MIN_REPORT_SPREAD = 0.004
 EARLY_REPORT_SPREAD = 0.5
-"""The most that an early report is put off, so that nodes with the same news do not all send at once."""
-CALL_ANSWER_DELAYS = (0.01, 0.04)
-"""A node that is called answers at a random time between these, for the same reason."""
+"""The least and most time over which early reports are spread, so that nodes do not all send at once."""
+CALL_ANSWER_SPREAD = 0.02
+"""The least for the answers to a call."""
+ASKING_SILENCE = 3.0
+"""A node that has heard nothing for this long asks the source for an answer."""
+MIN_RETRY_INTERVAL = 0.02
+"""Between tries of one report over one hop."""
+RECEIPT_TIME = 2.0
+"""A report counts as lost if the next announcement has no receipt for it, or none comes for this long."""
 REPORT_GRACE = 0.2
 REPORT_GRACE_INTERVALS = 2.5
 """A report is overdue after the grace and this many intervals, so one lost report raises no alarm."""
 CALL_TIMEOUT = 0.7
-"""A relay that answers no call for this long is planned around."""
+CALL_TIME_A_FRAME = 0.03
+"""A relay that nobody hears is planned around if it answers no call for this long, the round trip, and this
+much more for each frame that its reports take."""
 MIN_CALLING_TIME = 3.0
 """No node is given up on before it has been called for this long, even if reports are rare."""
 
@@ -50,38 +60,43 @@ MIN_CALLING_TIME = 3.0
 
 URGENT_ANNOUNCE_INTERVAL = 0.008
 """While there is news that nodes must not miss, or an answer that one waits for."""
-MEASURING_ANNOUNCE_INTERVAL = 0.02
-"""Just after a node joined. Relays probe when they hear an announcement."""
 WAITING_ANNOUNCE_INTERVAL = 0.1
-"""While waiting for nodes. It is how long a node takes to find the source."""
+"""Just after the launch, or after a node joined. It is how long a node takes to find the source."""
 SENDING_ANNOUNCE_INTERVALS = (0.01, 0.1)
-SENDING_ANNOUNCE_SLOTS = (20, 1000)
-"""While sending, announcements come every 1,000 slots, within the two intervals. On a slow link they are
-at least 20 slots apart, so that they do not crowd out the data."""
+SENDING_ANNOUNCE_SLOTS = 1000
+MAX_ANNOUNCE_INTERVAL = 1.0
+"""While sending, announcements come after that many slots, within the two intervals. On a slow link they keep
+to their share of it, but are never further apart than this."""
 IDLE_ANNOUNCE_INTERVAL = 0.04
 """Just after the window closed. A node asks for repairs only once it has heard so."""
-QUIET_ANNOUNCE_INTERVAL = 0.25
-"""During a long pause."""
+QUIET_ANNOUNCE_INTERVALS = (0.25, 0.55)
+"""During a long pause, on a fast path and on a slow one."""
+RELAY_HEARTBEAT = 1.5
+"""A relay that passes on reports passes on an announcement at least this often."""
 QUIET_AFTER = 0.5
 """A pause counts as long after this."""
 
 # Probes.
 
-NEWCOMER_PROBE_INTERVAL = 0.015
-NEWCOMER_PROBE_TIME = 0.2
-"""An idle source probes at that interval for this long after a node joins, to learn its link."""
-SOURCE_PROBE_INTERVAL = 0.5
-"""While relays are in use. A node that always listens to relays cannot otherwise measure the source."""
+PROBES_PER_BURST = 8
+"""Few enough for a shallow queue or a policer's bucket to take them back to back."""
+GAUGING_DELAY = 0.25
+"""A waiting source sends its first burst once no node has joined for this long."""
+MEASURING_AIR = 0.1
+"""Before the start, no further burst goes once probes have taken this much of the path's time."""
+MIN_PROBE_INTERVAL = 0.025
+"""Between bursts before the start."""
+PROBE_REPORT_TIME = 0.02
+"""Beyond the round trip, how long the source waits for reports of a burst."""
 SEARCH_PROBE_INTERVAL = 0.1
-"""While no known link reaches some node."""
-EAGER_PROBE_INTERVALS = (0.03, 0.3)
-EAGER_PROBE_BURSTS = 6
-"""Before the start, a relay sends this many bursts at the first interval, and the rest at the second."""
-RELAY_PROBE_STEP = 0.15
+"""At first, while no known link reaches some node."""
 RELAY_PROBE_INTERVAL = 1.0
-"""During a transfer, the gap between a relay's bursts grows by the step until it reaches the interval."""
-PROBING_RELAYS = 16
-"""With more relays than this, each probes less often in proportion."""
+"""The least between rounds, once the first few have been."""
+UNNUMBERED_PROBE_ROUNDS = (1.0, 0.1)
+"""Between a relay's bursts for a source that does not number the rounds: as a rule, and when it is eager."""
+SLOW_PROBE_TIME = 0.015
+LONGEST_PROBE_BURST = 1.2
+"""Until a burst has been timed, each probe may take the first. A whole burst takes the second at 100 kbit/s."""
 
 # Joining, in `source/join.py`.
 
@@ -91,10 +106,9 @@ JOIN_LULL = 1.0
 """With nobody in particular expected, the source starts this long after the latest node joined."""
 ONE_WAY_WAIT = 0.2
 """A one-way source announces for at least this long before it sends, so that nodes can join."""
-MEASURING_TIME = 0.2
-"""Given to measuring relays' links before the first plan, when relays could help."""
 PLAN_CONFIRM_TIMEOUT = 0.5
-"""The longest that the source waits for nodes to confirm the first plan."""
+PLAN_CALL_INTERVAL = 0.02
+"""The longest that the source waits for nodes to confirm the first plan, and how often it asks again."""
 JOIN_CHECK_INTERVAL = 0.005
 EMPTY_JOIN_CHECK_INTERVAL = 0.05
 JOIN_CHECK_TIME_PER_NODE = 5e-5
@@ -111,9 +125,12 @@ MIN_SPEED_GRACE = 2.0
 """A node may hold the transfer under `--min-speed` for this long, which outlasts a bad first estimate."""
 REPLAN_INTERVALS = (0.01, 0.2)
 """The first estimates sharpen quickly, so the gap between plans starts short and grows."""
+END_GAME_TIME = 1.0
+"""With less than a window left to send, the plan stands for this long."""
 PLANNING_TIME_LIMIT = 1.0
 """During a transfer, a good plan now is worth more than the best one later."""
 SCHEDULE_NOTICE = 0.05
+SCHEDULE_NOTICE_SLOTS = 10
 """Between publishing a schedule and its first slot, so that nodes have several chances to hear it."""
 FIXED_RATE_CHECK_INTERVAL = 1.0
 """How often a source with `--rate` checks whether it is reaching that rate."""
@@ -147,6 +164,8 @@ NARROW_PATH_SLOTS = 12
 NARROW_PATH_TIME = 0.25
 """A node that hears this many announcements of new slots, over this many slots and this time, and not one
 symbol, takes the symbols to be too large for the path."""
+NARROW_PATH_PROBES = 12
+"""So does one that hears this many of the smaller probes, and none of the larger."""
 SOURCE_RESTART_SILENCE = 0.7
 """A node moves to a restarted source after this much silence, which is three missed announcements."""
 STALE_ANNOUNCEMENT_TIMEOUT = 1.0
@@ -166,7 +185,7 @@ SILENT_SENDER_TIMEOUT = 0.4
 """The slots of a sender that is not heard for this long count as lost, not late."""
 SLOTS_RUNNING_TIME = 0.1
 """For this long after the latest symbol, slots are taken to be running."""
-NEIGHBOUR_TIMEOUT = 3.0
+NEIGHBOUR_TIMEOUT = 10.0
 """A neighbour is taken to be there for this long after it was last heard."""
 ADVICE_DELAY = 5.0
 """A node that has heard no source says what to check after this long."""

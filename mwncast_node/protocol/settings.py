@@ -7,7 +7,7 @@ from typing import get_args
 from mwncast_node.coding import MAX_WINDOW
 from mwncast_node.coding.window import Coding
 from mwncast_node.errors import InputError
-from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, Planner, Topology
+from mwncast_node.planning.model import MAX_CHANNELS, MAX_NODES, Medium, Planner, Topology
 from mwncast_node.planning.schedule import Order
 from mwncast_node.text import MAX_NODE_NAME_BYTES
 
@@ -58,6 +58,8 @@ class SendOptions:
     loss: float | None = None
     passes: int = 1
     loop: bool = False
+    medium: Medium | None = None
+    """Whether all channels take the same air. `send` picks by the interface and the other options."""
 
     def __post_init__(self) -> None:
         check_range("--channels", self.channels, 1, MAX_CHANNELS)
@@ -75,6 +77,7 @@ class SendOptions:
         check_range("--passes", self.passes, 1, 1_000_000)
         for option, value, allowed in (
             ("--planner", self.planner, get_args(Planner)),
+            ("--medium", self.medium or "shared", get_args(Medium)),
             ("--schedule", self.schedule, get_args(Order)),
             ("--coding", self.coding or "dense", get_args(Coding)),
         ):
@@ -99,6 +102,10 @@ class SendOptions:
     @property
     def channel_count(self) -> int:
         return self.channels or (self.topology and self.topology.channels) or 2
+
+    @property
+    def shared(self) -> bool:
+        return self.medium == "shared"
 
     @property
     def adaptive(self) -> bool:

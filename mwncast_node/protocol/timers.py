@@ -14,7 +14,7 @@ class Timer(IntEnum):
     REVIEW = auto()
     """Look for overdue reports, replan, and see whether the transfer is over."""
     SEND = auto()
-    """The pacer allows the next batch of symbols, and there is something to send."""
+    """The pacer allows the next batch of symbols, and there is something to send. A relay has one too."""
 
     # At a receiver or relay.
     CHECK = auto()
@@ -27,22 +27,25 @@ class Timer(IntEnum):
     """Skip a hole in a live stream."""
     RELAY_CLOCK = auto()
     """The source is silent, so send in the relay's slots by its own clock."""
+    RETRY = auto()
+    """Send a report over its next hop, for the first time or again."""
+    BURST_END = auto()
+    """The rest of a burst of probes is lost."""
+    RELAY_PROBE = auto()
+    """Send this relay's burst of a round of probes."""
     JITTER = auto()
     """Release the frames that the jitter buffer holds."""
     END_REPEAT = auto()
     """Pass the announcement of the end on once more."""
 
     # Hold-offs. These wake nobody: they only say when something may be done again.
-    SEND_RETRY = auto()
-    PROBE = auto()
+    CALL = auto()
     LINK_SWEEP = auto()
     GAP_WARNING = auto()
     DROP_WARNING = auto()
 
 
-HOLD_OFFS = frozenset(
-    {Timer.SEND_RETRY, Timer.PROBE, Timer.LINK_SWEEP, Timer.GAP_WARNING, Timer.DROP_WARNING}
-)
+HOLD_OFFS = frozenset({Timer.CALL, Timer.LINK_SWEEP, Timer.GAP_WARNING, Timer.DROP_WARNING})
 
 
 class TimerTable:

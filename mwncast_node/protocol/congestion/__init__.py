@@ -1,7 +1,8 @@
 """How fast the source may send, and what it believes about each link.
 
-Loss alone says nothing of congestion here: links lose frames at any rate, and coding repairs that. So the
-`controller` looks for queues instead, in the `signals` that each node's reports give, and the `pacer` holds
-the source to the rate that it picks. The `estimator` follows each link's own loss, which sets the window's
-speed.
+Loss alone says nothing of congestion here: links lose frames at any rate, and coding repairs that. A path is
+full when sending more does not deliver more. The excess then either waits, which `signals` sees as a queue,
+or is dropped, which `delivery` sees as loss above the link's own. The `controller` picks the rate from both,
+and the `pacer` holds the source to it. `budget` says how much of that rate control frames may take. The
+`estimator` follows each link's loss, which sets the window's speed.
 """

@@ -1,45 +1,69 @@
-"""Finding the rate: rise until some node shows a queue, and do not mistake steady loss for one.
+"""Finding the rate: rise while more is delivered, and settle where the fullest link stops delivering more.
 
-Three things count as congestion: a receiver that overruns its socket or its disk, a one-way delay that
-has grown, and a rise in loss that goes away again when the rate is cut (a queue too short to show as delay).
+Time passes in rounds, each of which ends once a report shows slots that were sent in it. A queue gives the
+capacity at once, as the pace at which frames leave it. Loss does not, since the link may have got worse. So
+the controller measures what the link delivers while it is overloaded, then what it loses while it cannot be,
+and the capacity is the one over the other. The states are in `states`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Flag, auto
+from math import log
 
+from mwncast_node.protocol.congestion.delivery import Counts, LinkDelivery, Reading, Sample, surprise
 from mwncast_node.protocol.congestion.estimator import LinkEstimator
-from mwncast_node.protocol.congestion.signals import DISK_BUSY, Path, Sample
-from mwncast_node.protocol.results import Cause, Limit
-from mwncast_node.protocol.settings import MAX_RATE
+from mwncast_node.protocol.congestion.signals import Backlog, Path
+from mwncast_node.protocol.congestion.states import TRANSITIONS, RateState, RateTrigger
+from mwncast_node.protocol.lifecycle import Lifecycle
+from mwncast_node.protocol.results import Event, Limit
+from mwncast_node.protocol.settings import MAX_RATE, MIN_RATE
 from mwncast_node.protocol.wire.frames import Report
+from mwncast_node.text import si
 
 START = 12e6
-FLOOR = 200e3
-"""The first rate and the lowest, in bits a second."""
-QUEUE = 0.025
-"""Seconds of queueing at which the rate is cut. At half of it the rate stops rising."""
-QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
-"""Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
-FLOOD = 1000
-"""With this many frames waiting in a socket, one report is enough to cut the rate: it will soon overflow."""
+"""The first rate, in bits a second, unless probes have shown the path to be slower."""
+ROUND, LONGEST_ROUND = 0.02, 0.25
+"""A round lasts at least one interval between reports, within these bounds."""
 MAX_STEP = 100e6
 """The rate rises by at most this much a round, or by a seventh if that is more. Doubling a high rate
 would fill a socket before any report came back."""
-SILENT_NODE_TIME = 0.5
-"""Seconds of silence after which a node no longer stops the rate rising."""
+STEPS = (0.006, 0.25)
+"""The least and the most share by which the rate rises in a round, once a capacity is known."""
+FIRST_STEP = 0.03
+"""The first, above the rate at which probes came through."""
+GROWTHS = (2.0, 1.35)
+"""The rise in a round while no capacity is known: as a rule, and on a slow path that has had one."""
+QUORUM = 4
+"""A round waits for reports from this many nodes."""
+OUTGROWN = 2.0
+"""At this multiple of the known capacity, it is forgotten."""
+LATE_INTERVALS, LATE_NODE_TIME = 2.5, 0.5
+"""A node with no news for so many intervals between reports stops the rate rising, for these seconds."""
+
 QUEUE_ONSET = 0.004
-"""Queueing that slows the first rise, and that shows a heavy loss to be a queue's."""
+"""Seconds of queueing that slow the first rise."""
 DRAIN_TIME = 0.25
-"""Seconds in which a cut should empty the queue."""
-ROUND, LONGEST_ROUND = 0.02, 0.25
-"""Seconds between rises of the rate: one interval between reports, within these bounds."""
-TEST_SLOTS = 200
-"""Slots that a test counts over, unless they take longer than TEST_TIME."""
-TEST_TIME = 0.5
-FAST_PROBE_GAIN, SLOW_PROBE_GAIN = 0.004, 0.0005
-"""How quickly probing above the ceiling speeds up: where a queue absorbs the excess, and where it is lost."""
-REST = 1.0
-"""Seconds to stay under a ceiling before probing again, where each probe costs frames."""
+"""Seconds in which a queue should shrink, unless rounds are longer."""
+
+ALARM, SUSPICION = 11.0, 4.0
+"""The surprise at which a shortfall is looked into, and at which the rate stops rising."""
+SHORTFALL, QUEUE_SHORTFALL, STARTUP_SHORTFALL = 0.96, 0.85, 0.7
+"""The share of its baseline under which a link falls short. Where a queue has shown the limit, a little
+loss is not worth a measurement. While the rate doubles, a real limit soon shows
+more clearly than any burst."""
+CONFIRM_FRAMES, BASELINE_FRAMES, MEASURING_TIME = 8, 24, 0.04
+"""Each measurement takes at least this many frames heard, and this many seconds."""
+PROBE_FRAMES = 48
+"""Frames that the fullest link should deliver in a round, where loss is the only sign of its limit."""
+RESTS = (0.25, 2.0)
+"""Seconds between probes of such a limit, which double each time that it is found again."""
+
+BREAKER_TIME = 3.0
+BREAKER_SHORTFALL = 0.9
+"""A fixed rate is given up if a link stays under this share of its baseline for so long, from congestion."""
+SILENCE_TIME, SILENCE_INTERVALS = 1.0, 8
+"""With no news of delivery for this long, or this many intervals between reports, the rate is halved."""
 
 
 class SendLimits(Flag):
@@ -53,190 +77,353 @@ class SendLimits(Flag):
 
 
 @dataclass
-class _LossTest:
-    """A cut to below what a node was receiving. Whatever loss remains then is the link's own."""
+class _Inquiry:
+    """Why one link fell short."""
 
-    node: int
-    loss: Sample
-    queue: float
-    before: tuple[float, float | None, float, Limit]
-    """The rate, ceiling, probe_gain and limit to go back to if the cut cures nothing."""
-    slot: int
-    until: float
-    counting_since: float | None = None
+    name: str
+    path: Path
+    link: LinkEstimator
+    rate: float
+    """What to go back to if the path was not full."""
+    after_probe: bool
+    queue: float = 0.0
+    overloaded: Sample | None = None
+    first: Reading | None = None
+    """Where the present measurement began."""
 
 
 class RateController:
-    def __init__(self, source: str, start: float, now: float) -> None:
-        self.rate = start
-        self.limit = Limit(source, "ramp")
-        self._slot = self._bits = 0
-        """The last slot sent, and a slot's size on the wire."""
-        self._limits = SendLimits.NONE
-        """What the source has waited for in this round."""
+    """Rates are in bits a second. `fixed` is the user's, which is then also the most that is ever sent."""
+
+    def __init__(self, source: str, fixed: float | None, events: list[Event], now: float) -> None:
+        self.rate = fixed or START
+        self.limit = Limit(source, "rate" if fixed else "ramp")
+        self.capacity: float | None = None
+        """What the path carried when it was last full."""
+        self.refusals = 0
+        """How many times in a row loss, and no queue, has shown that capacity."""
+        self._life = Lifecycle(TRANSITIONS, RateState.FIXED if fixed else RateState.STARTUP)
         self._source = source
+        self._events = events
+        self._fixed, self._most = fixed, fixed or MAX_RATE
         self._paths: dict[int, Path] = {}
-        self._loss_test: _LossTest | None = None
-        self._ceiling: float | None = None
-        """The rate that the path delivered when it last showed congestion."""
-        self._probe_gain = FAST_PROBE_GAIN
-        self._probe_rounds = 0
-        self._cut_at = self._heard_at = self._round_at = now
-        self._cut_slot = self._round_slot = 0
-        self._confirmed = self._hold_rate = self._queue_seen = self._was_application_limited = False
+        self._links: dict[LinkEstimator, LinkDelivery] = {}
+        self._short_since: dict[LinkEstimator, float] = {}
+        self._inquiry: _Inquiry | None = None
+        self._slot, self._bits = 0, 1
+        """The last slot sent, and a slot's size on the wire."""
+        self._step, self._growth = STEPS[0], GROWTHS[0]
+        self._proven = self.rate
+        """The rate of the round before."""
+        self._round_slots = self._probe_slots = 0.0
+        self._confirmed: set[int] = set()
+        """The nodes that have reported on this round."""
+        self._entered_at = self._news_at = self._round_at = self._busy_since = now
+        self._entered_slot = self._round_slot = self._overloaded_slot = 0
+        self._round_time = ROUND
+        self._limits = SendLimits.NONE
+        self._held = self._queue_seen = self._suspected = self._hesitated = False
+        self._steady = True
+
+    @property
+    def state(self) -> RateState:
+        return self._life.state
+
+    @property
+    def inquiring(self) -> bool:
+        """Whether it has yet to be seen if some link's loss is the link's own."""
+        return self._inquiry is not None
+
+    @property
+    def surplus(self) -> float:
+        """The factor by which a probe has just raised the rate, where the excess is likely to be dropped."""
+        return max(1.0, self.rate / self._proven) if self._probing_loss else 1.0
+
+    @property
+    def seeking(self) -> bool:
+        """Whether the rate may be far off, so that reports are wanted sooner."""
+        return self._inquiry is not None or self.state is RateState.STARTUP
+
+    @property
+    def _probing_loss(self) -> bool:
+        probing = self._inquiry.after_probe if self._inquiry else self.state is RateState.PROBE
+        return probing and self.refusals > 0
+
+    def overloaded_after(self, slot: int) -> bool:
+        """Whether loss after this slot may be of the source's own making."""
+        return slot < self._overloaded_slot
+
+    @property
+    def _learning(self) -> bool:
+        return not self._short_since and (not self.refusals or self.state is RateState.CRUISE)
+
+    def start_at(self, rate: float, probed: float | None) -> None:
+        """Before the first slot. If probes came through at less than this rate, there is no need to double."""
+        if self._fixed:
+            return
+        self.capacity, self._step = probed if probed and probed < rate else None, FIRST_STEP
+        self._life = Lifecycle(TRANSITIONS, RateState.PROBE if self.capacity else RateState.STARTUP)
+        self._set_rate(0.95 * self.capacity if self.capacity else rate)
 
     def on_sent(self, slot: int, bits: int) -> None:
         self._slot, self._bits = slot, bits
+        if self._inquiry or self._probing_loss:
+            self._overloaded_slot = slot
 
     def on_limited(self, limits: SendLimits) -> None:
         self._limits |= limits
 
-    def on_report(
-        self, name: str, report: Report, sent_at: float | None, link: LinkEstimator, now: float
-    ) -> None:
-        """`sent_at` is when the report's slot was sent, and `link` is the node's from the source."""
-        self._heard_at = now
-        path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report))
-        if sent_at is None or not path.follow(report, now):
-            return
-        overrun, path.overruns = report.overruns > path.overruns, report.overruns
-        newest, queue = path.queueing(sent_at, now)
-        informed, pace = report.slot > self._cut_slot, path.pace()
-        cause: Cause = "cpu" if report.waited_us / 1e6 > newest / 3 else "link"
-        tolerated = max(min(QUEUE, path.depth / 2), QUEUED_FRAMES[cause] / max(1.0, pace))
-        # The pace means little at a host that was held up for a moment, or if the input sets it.
-        flooded = cause == "cpu" and newest > tolerated and newest * self.rate > FLOOD * self._bits
-        sure = flooded or (cause == "link" and not self._was_application_limited)
-        if flooded:
-            queue, pace = newest, path.host_pace()
-        self._confirmed |= report.slot > self._round_slot
-        self._hold_rate |= newest > tolerated / 2 or report.backlog > DISK_BUSY
-        self._queue_seen |= newest > QUEUE_ONSET
-        if overrun and informed:
-            # One overrun may be a hiccup. Another so soon after a cut is not.
-            again = now - self._cut_at < 5 * ROUND
-            delivery_rate = max(
-                (0.25 if again else 0.6) * self.rate, min(0.9 * self.rate, path.host_pace() * self._bits)
-            )
-            self._cut(0.9 * delivery_rate, delivery_rate, Limit(name, "cpu"), now)
-        elif report.backlog > DISK_BUSY and informed:
-            delivery_rate = max(self.rate / 2, path.disk_pace() * self._bits)
-            self._cut(min(self.rate, 0.9 * delivery_rate), delivery_rate, Limit(name, "disk"), now)
-        elif (
-            queue > tolerated
-            and self._loss_test is None
-            and (informed or (sure and now - self._cut_at > ROUND))
-        ):
-            delivery_rate = pace * self._bits
-            draining = delivery_rate * max(0.5, 1 - (queue - tolerated / 2) / DRAIN_TIME)
-            target = max(self.rate * (0.5 if flooded else 0.1 if sure else 0.7), draining)
-            self._cut(min(self.rate, target), max(delivery_rate, target), Limit(name, cause), now)
-        if self._loss_test is None:
-            self._watch_loss(name, report.node, path, link.dispersion, queue, now)
-        elif self._loss_test.node == report.node and report.slot > self._loss_test.slot:
-            self._conclude_test(self._loss_test, path, link, now)
-        else:
-            path.restart()
-
     def forget(self, node: int) -> None:
         self._paths.pop(node, None)
 
-    def review(self, interval: float, now: float) -> None:
-        """Once a round, raise the rate if it was used and nobody objected."""
-        elapsed = now - self._round_at
+    def on_report(
+        self, name: str, report: Report, sent_at: float | None, links: Iterable[LinkEstimator], now: float
+    ) -> None:
+        """`sent_at` is when the report's slot was sent, and `links` are the node's that the plan uses."""
+        path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report, now))
+        before = path.slot
+        if sent_at is None or not path.follow(report, sent_at, now):
+            return
+        self._news_at = now
+        if self._life.allows(RateTrigger.REPORT):
+            self._enter(RateTrigger.REPORT, self.rate, now)
+        if report.slot > self._round_slot:
+            self._confirmed.add(report.node)
+        self._held |= path.filling
+        self._queue_seen |= path.newest > QUEUE_ONSET
+        if not self._fixed and (backlog := path.backlog(self.rate / self._bits, self._steady)):
+            self._on_backlog(name, backlog, report.slot, now - sent_at, now)
+        for link in links:
+            reading = Reading(link.total_heard, link.total_tried, report.slot, report.clock_us / 1e6)
+            if link not in self._links:
+                self._links[link] = LinkDelivery(Counts(*link.first_counts), reading)
+            sampled = self._links[link].follow(reading, self._learning)
+            if self._inquiry and self._inquiry.link is link and report.slot > self._entered_slot:
+                self._measure(self._inquiry, reading, now)
+            elif self._inquiry or (self.state is not RateState.PROBE and self.overloaded_after(before)):
+                self._links[link].restart()
+            elif sampled and self._life.allows(RateTrigger.SHORTFALL):
+                self._watch(name, path, link, now)
+
+    def review(self, interval: float, round_trip: float, now: float) -> None:
+        """End the round if it is over. `interval` is that between a node's reports."""
+        elapsed, slots = now - self._round_at, self._slot - self._round_slot
         if elapsed < max(ROUND, min(interval, LONGEST_ROUND)):
             return
-        sent = (self._slot - self._round_slot) * self._bits / elapsed
-        if self._loss_test and now > self._loss_test.until + 3 * interval:
-            self._loss_test = None
-        if sent and now - self._heard_at > max(1.0, 4 * interval):
-            # RFC 8085's circuit breaker: with no word from anyone, do not keep pushing.
-            self._heard_at, self.rate = now, max(min(self.rate, START / 4), self.rate / 2)
-        if sent and not self._confirmed:
+        patience = max(SILENCE_TIME, SILENCE_INTERVALS * interval) + 2 * round_trip
+        if not slots:
+            self._news_at = self._busy_since = now
+        if self._inquiry and now - self._entered_at > patience + 4 * BASELINE_FRAMES * self._bits / self.rate:
+            self._resume(self._inquiry, now)
+        elif now - self._news_at > patience and not (self._fixed or self._inquiry):
+            self._on_silence(now)
+        quorum = min(QUORUM, len(self._paths)) if elapsed < 2 * interval + round_trip + ROUND else 1
+        if slots and (len(self._confirmed) < max(1, quorum) or slots < self._round_slots):
             return
+        self._round_time = max(elapsed, round_trip)
+        if not (self._fixed or self._inquiry):
+            self._end_round(slots * self._bits / elapsed, interval, now)
+        self._round_at, self._round_slot = now, self._slot
+        self._steady = SendLimits.APPLICATION not in self._limits
+        self._hesitated = self._suspected and not self._hesitated
+        self._confirmed.clear()
+        self._held = self._queue_seen = self._suspected = False
+        self._limits = SendLimits.NONE
+
+    def _enter(self, trigger: RateTrigger, rate: float, now: float) -> None:
+        self._life.fire(trigger)
+        self._set_rate(rate)
+        self._entered_at = self._round_at = now
+        self._entered_slot = self._round_slot = self._slot
+        self._confirmed, self._round_slots = set(), 0.0
+
+    def _set_rate(self, rate: float) -> None:
+        self.rate = min(self._most, max(MIN_RATE, rate))
+
+    # Rising.
+
+    def _end_round(self, sent: float, interval: float, now: float) -> None:
         application_limited = SendLimits.APPLICATION in self._limits
-        if SendLimits.SOCKET in self._limits:
-            self.limit = Limit(self._source, "link")
-            self._ceiling = self.rate = max(FLOOR, self.rate * 0.8, min(self.rate, sent * 1.05))
+        if SendLimits.SOCKET in self._limits and self._life.allows(RateTrigger.QUEUE):
+            pace = min(self.rate, 1.05 * sent) / self._bits
+            self._on_backlog(self._source, Backlog("link", pace, 0.0, 0.8), self._slot + 1, 0.0, now)
+        elif self._held or (self._suspected and not self._hesitated) or self._awaiting_report(interval, now):
+            return
+        elif self.state is RateState.DRAIN:
+            self._enter(RateTrigger.DRAINED, max(self.rate, 0.98 * (self.capacity or 0.0)), now)
         elif SendLimits.PACER in self._limits and (
             application_limited or sent > 0.7 * self.rate or self.rate < START
         ):
-            if not (self._hold_rate or self._loss_test or self._awaiting_report(interval, now)):
-                self._raise(interval, now)
-        elif sent and now - self._cut_at > 1:
+            self._rise(now)
+        elif sent and now - self._entered_at > 1:
             self.limit = Limit(self._source, "input" if application_limited else "cpu")
-        self._round_at, self._round_slot, self._was_application_limited = now, self._slot, application_limited
-        self._confirmed = self._hold_rate = self._queue_seen = False
-        self._limits = SendLimits.NONE
 
     def _awaiting_report(self, interval: float, now: float) -> bool:
         """Whether a node is long unheard from. The one that is in trouble is often the one that is late."""
-        patience = max(2.5 * interval, FLOOD * self._bits / self.rate)
-        return any(patience < now - path.heard_at < SILENT_NODE_TIME for path in self._paths.values())
+        silences = (now - max(path.heard_at, self._busy_since) for path in self._paths.values())
+        return any(LATE_INTERVALS * interval < silence < LATE_NODE_TIME for silence in silences)
 
-    def _raise(self, interval: float, now: float) -> None:
-        if self._ceiling is None:
-            growth = 1.2 if self._queue_seen else 2.0
-        elif self.rate < 0.94 * self._ceiling:
-            growth = min(1.3, 0.95 * self._ceiling / self.rate)
-        elif self._probe_gain == SLOW_PROBE_GAIN and now - self._cut_at < REST:
-            growth = 1.0
+    def _rise(self, now: float) -> None:
+        if self.state is RateState.CRUISE:
+            rest = min(RESTS[1], RESTS[0] * 2 ** (self.refusals - 2)) if self.refusals > 1 else 0.0
+            if now - self._entered_at < rest:
+                return
+            self._enter(RateTrigger.RESTED, self.rate, now)
+            for delivery in self._links.values() if self.refusals else ():
+                delivery.learn_samples()
+            # A queue takes up a small excess. Loss shows only a larger one, and may have been a burst.
+            self._step = STEPS[1] / min(8, 2 ** (self.refusals - 1)) if self.refusals else STEPS[0]
+        if self.state is RateState.PROBE and self.rate >= OUTGROWN * (self.capacity or 0.0):
+            self._growth = GROWTHS[1] if self.capacity and self._round_time > 4 * ROUND else GROWTHS[0]
+            self.capacity, self.refusals = None, 0
+            self._enter(RateTrigger.OUTGROWN, self.rate, now)
+        if self.state is RateState.PROBE:
+            # Long rounds must not keep the rate low.
+            gain = 1 + min(STEPS[1], self._step * (1 if self.refusals else self._round_time / ROUND) ** 0.5)
+            self._step = min(STEPS[1], self._step * (2 if self.refusals else 1.5))
+            self._round_slots = self._probe_slots if self.refusals else 0.0
+        elif self.state is RateState.STARTUP:
+            gain = 1 + STEPS[1] if self._queue_seen else self._growth
         else:
-            # Low rates make reports rare and rounds long, which must not keep the rate low.
-            self._probe_rounds += max(1, round(min(interval, LONGEST_ROUND) / (2 * ROUND)))
-            growth = 1 + min(0.2, self._probe_gain * self._probe_rounds)
-        self.rate = min(MAX_RATE, self.rate * growth, self.rate + max(MAX_STEP, self.rate / 7))
+            return
+        self._proven = self.rate
+        self._set_rate(min(self.rate * gain, self.rate + max(MAX_STEP, self.rate / 7)))
 
-    def _cut(
-        self, rate: float, ceiling: float, limit: Limit, now: float, probe_gain: float = FAST_PROBE_GAIN
-    ) -> None:
-        self.rate, self._ceiling, self.limit, self._probe_gain = max(FLOOR, rate), ceiling, limit, probe_gain
-        self._cut_at, self._cut_slot, self._probe_rounds, self._hold_rate = now, self._slot, 0, True
+    # Queues.
 
-    def _watch_loss(self, name: str, node: int, path: Path, spread: float, queue: float, now: float) -> None:
-        sample = path.sample()
-        if sample is None:
+    def _on_backlog(self, name: str, backlog: Backlog, slot: int, age: float, now: float) -> None:
+        """The queue is the one that this slot met, which was sent `age` seconds ago."""
+        if not self._life.allows(RateTrigger.QUEUE) or (self._inquiry and backlog.cause == "link"):
             return
-        shortfall = path.shortfall(sample, spread, len(self._paths))
-        queued, safe = queue > QUEUE_ONSET, self._ceiling is None or self.rate < 0.93 * self._ceiling
-        loss = path.rise_in_loss(sample, shortfall > 1, queued and shortfall > 2, safe)
-        self._hold_rate |= path.suspect or shortfall > 2
-        if loss:
-            before = self.rate, self._ceiling, self._probe_gain, self.limit
-            self._loss_test = _LossTest(node, loss, queue, before, self._slot, now + 2 * TEST_TIME)
-            rate = max(self.rate / 8, 0.9 * min(self.rate, self._received(loss)))
-            # With no queue to be seen it may have been a run of bursts, unless it happens again.
-            overshot = self._ceiling is None and loss.prp < path.usual[0] / 2
-            probe_gain = (
-                SLOW_PROBE_GAIN
-                if queued or overshot or self.limit == Limit(name, "link")
-                else FAST_PROBE_GAIN
-            )
-            self._cut(rate, rate, Limit(name, "link"), now, probe_gain)
+        pace, excess = backlog.pace * self._bits, backlog.excess
+        draining = self.state is RateState.DRAIN
+        if backlog.cause == "link" and backlog.least_share < 0.5:
+            # Frames that a full queue drops make slots seem to go by faster than it can carry them.
+            pace = min(pace, 1.1 * self.capacity) if draining and self.capacity else pace
+            excess += (self._slot - slot) * self._bits / max(pace, 1.0) - age
+            if excess <= 0:
+                if draining and self.limit.node == name:
+                    self._enter(RateTrigger.DRAINED, min(pace, self.capacity or pace), now)
+                return
+        elif slot <= self._entered_slot and (draining or backlog.least_share > 0.5):
+            # A host's pace is less sure, so one cut must show before the next.
+            return
+        wanted = pace * max(0.5, 1 - excess / max(DRAIN_TIME, 2 * self._round_time))
+        rate = max(backlog.least_share * self.rate, wanted)
+        rate = rate if draining and self.limit == Limit(name, "link") else min(self.rate, rate)
+        if self.rate > 1.5 * pace and backlog.cause == "link":
+            self._overloaded_slot = self._slot
+        self.capacity, self.refusals, self._inquiry = max(pace, rate), 0, None
+        self.limit = Limit(name, backlog.cause)
+        self._enter(RateTrigger.QUEUE, rate, now)
+        self._held = False
 
-    def _conclude_test(self, test: _LossTest, path: Path, link: LinkEstimator, now: float) -> None:
-        if test.counting_since is None:
-            test.counting_since = now
-            path.restart()
+    # Loss.
+
+    def _watch(self, name: str, path: Path, link: LinkEstimator, now: float) -> None:
+        delivery = self._links[link]
+        below = STARTUP_SHORTFALL if self.state is RateState.STARTUP else QUEUE_SHORTFALL
+        below = SHORTFALL if self.refusals else below
+        found = delivery.shortfall(BREAKER_SHORTFALL if self._fixed else below, self._learning)
+        # Among more links, chance goes further.
+        evidence = found.surprise / link.dispersion - 2 * log(len(self._links)) if found else 0.0
+        self._suspected |= evidence > SUSPICION
+        if found is None or evidence < ALARM:
+            self._short_since.pop(link, None)
             return
-        sample = path.sample(TEST_SLOTS if now - test.counting_since < TEST_TIME else TEST_SLOTS // 8)
-        if sample is None:
+        delivery.restart(found.usual)
+        if self._fixed and now - self._short_since.setdefault(link, now) < BREAKER_TIME:
             return
-        self._loss_test = None
-        cured = sample.prp > (test.loss.prp + path.usual[0]) / 2
-        path.learn(sample, TEST_SLOTS if cured and path.shortfall(sample, 1, 1) > -1 else 0)
-        if self._cut_slot != test.slot:
+        self._short_since.clear()
+        self._inquiry = _Inquiry(name, path, link, self.rate, self._probing_loss)
+        suggested = self.rate * found.run.counts.prp / found.usual.prp
+        self._enter(RateTrigger.SHORTFALL, min(self.rate, max(self.rate / 4, 1.7 * suggested)), now)
+
+    def _measure(self, inquiry: _Inquiry, reading: Reading, now: float) -> None:
+        first = inquiry.first = inquiry.first or reading
+        sample, confirming = Sample.between(first, reading), self.state is RateState.CONFIRM
+        enough = sample.counts.heard >= (CONFIRM_FRAMES if confirming else BASELINE_FRAMES)
+        if not enough or sample.seconds < MEASURING_TIME:
             return
-        if cured:
-            if test.queue > QUEUE_ONSET:
-                path.depth = test.queue
-            if test.queue > QUEUE_ONSET or test.loss.prp < sample.prp / 2:
-                path.spread = 1.0
+        delivery = self._links[inquiry.link]
+        inquiry.first = None
+        if confirming:
+            self._on_overloaded(inquiry, delivery, sample, now)
+        else:
+            self._on_unloaded(inquiry, delivery, sample, now)
+
+    def _on_overloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
+        baseline = delivery.baseline
+        short = sample.counts.prp < SHORTFALL * baseline.prp
+        if not short or surprise(sample.counts, baseline) < inquiry.link.dispersion:
+            self._resume(inquiry, now)
+            return
+        inquiry.overloaded, inquiry.queue = sample, inquiry.path.queue
+        self._probe_slots = PROBE_FRAMES * sample.slots / sample.counts.tried / baseline.prp
+        capacity, known = sample.delivery_rate / baseline.prp * self._bits, self.capacity
+        if inquiry.after_probe and self.refusals > 1 and known and abs(capacity - known) < 0.1 * known:
+            self._on_full(inquiry, (capacity + known) / 2, now)
+        else:
+            self._unload(sample, baseline, now)
+
+    def _unload(self, sample: Sample, baseline: Counts, now: float) -> None:
+        """Under what was delivered the path cannot be full. A poor link need not go as far down as that."""
+        rate = sample.delivery_rate * self._bits * max(0.9, 0.5 / baseline.prp)
+        self._enter(RateTrigger.CONFIRMED, min(rate, 0.9 * self.rate), now)
+
+    def _on_unloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
+        overloaded, before = inquiry.overloaded, delivery.baseline
+        assert overloaded
+        cured = sample.counts.prp > (overloaded.counts.prp + before.prp) / 2
+        if not cured or surprise(sample.counts, before) > SUSPICION:
+            delivery.restart(Counts())
+        delivery.learn(sample.counts)
+        if not cured:
+            inquiry.link.replace_counts(*sample.counts)
+            self._resume(inquiry, now)
+        elif sample.counts.prp < 0.9 and sample.delivery_rate > 0.8 * overloaded.delivery_rate:
+            # Sending less delivered no less, so the path is still full, and the baseline was taken when it was.
+            delivery.restart(sample.counts)
+            inquiry.overloaded = sample
+            self._unload(sample, sample.counts, now)
+        else:
+            capacity = overloaded.delivery_rate / delivery.baseline.prp * self._bits
+            self._on_full(inquiry, min(inquiry.rate, capacity), now)
+
+    def _on_full(self, inquiry: _Inquiry, capacity: float, now: float) -> None:
+        if inquiry.queue > QUEUE_ONSET:
+            inquiry.path.depth = inquiry.queue
+        self.refusals = self.refusals + 1 if capacity < 1.2 * (self.capacity or 0.0) else 1
+        self.capacity, self.limit, self._inquiry = capacity, Limit(inquiry.name, "link"), None
+        for link, delivery in self._links.items():
+            if not inquiry.after_probe:
+                link.replace_counts(*delivery.baseline)
+            if self.refusals == 2 or capacity < inquiry.rate / 2:
                 link.forget_bursts()
-            self._ceiling = min(test.before[0], self._received(test.loss) / path.usual[0])
-        else:
-            # The link itself got worse, and that is for coding to repair.
-            self.rate, self._ceiling, self._probe_gain, self.limit = test.before
+            delivery.restart()
+        if self._fixed:
+            self._fixed = None
+            message = (
+                f"circuit breaker: --rate {si(self._most, 'bit/s')} has congested the path to {inquiry.name} "
+                f"for {BREAKER_TIME:g} s. Going on at what it carries, about {si(capacity, 'bit/s')}"
+            )
+            self._events.append(
+                Event("breaker", message, "warning", {"node": inquiry.name, "rate": capacity})
+            )
+        self._enter(RateTrigger.FULL, 0.985 * capacity, now)
 
-    def _received(self, sample: Sample) -> float:
-        return sample.prp * sample.slots * self._bits / max(1e-6, sample.seconds)
+    def _resume(self, inquiry: _Inquiry, now: float) -> None:
+        self._inquiry = None
+        self._links[inquiry.link].restart()
+        trigger = RateTrigger.NOT_FULL_AT_FIXED_RATE if self._fixed else RateTrigger.NOT_FULL
+        self._enter(trigger, inquiry.rate, now)
+
+    def _on_silence(self, now: float) -> None:
+        self._news_at, self.capacity, self.refusals = now, None, 0
+        if self._life.allows(RateTrigger.SILENCE):
+            message = (
+                "circuit breaker: no report shows that anything arrives, so the rate halves until one does"
+            )
+            self._events.append(Event("breaker", message, "warning"))
+            self._enter(RateTrigger.SILENCE, self.rate, now)
+        self._set_rate(self.rate / 2)

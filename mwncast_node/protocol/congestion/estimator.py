@@ -9,6 +9,10 @@ SAMPLE = 128
 """Trials that are gathered before they are compared with the running estimate."""
 MIN_TRIALS_AGAINST_TABLE = 30
 """The fewest trials that overturn a table. A node that is just joining may miscount one burst of probes."""
+TABLE_TRIALS = 16.0
+"""What a table's value is worth as evidence of congestion."""
+HOPE, HOPE_TRIALS = 1.2, 500
+"""Standard deviations by which a new link is overrated, and the trials after which half of that is gone."""
 MAX_DISPERSION = 100.0
 CHANGE_THRESHOLD = 4.5
 """Standard deviations at which a sample is taken for a change in the link."""
@@ -39,6 +43,8 @@ class LinkEstimator:
         """The variance of losses over that of independent ones. Above 1, they come in bursts."""
         self.total_heard = 0
         self.total_tried = 0
+        self.first_counts = (given * TABLE_TRIALS, TABLE_TRIALS) if given else (0.0, 0.0)
+        """Frames heard and tried before the source can have filled the path."""
 
     @property
     def measured(self) -> float:
@@ -54,9 +60,28 @@ class LinkEstimator:
         margin = deviation(self.measured, tried, self.dispersion) * (1.0 if tried < 500 else 0.5)
         return max(self.measured / 2, self.measured - margin)
 
-    def observe(self, heard: int, tried: int) -> None:
+    @property
+    def hoped(self) -> float:
+        """The value to plan with where the window can make up for an error, as long as that is soon found.
+
+        Slots that a low speed leaves unused are gone for good, so this errs upward until the link is known.
+        """
+        tried, measured = self._tried + self._sample[1], self.measured
+        if self._given is not None or not measured:
+            return self.lower_bound
+        margin = (HOPE - (HOPE + 0.5) * tried / (tried + HOPE_TRIALS)) * deviation(
+            measured, tried, self.dispersion
+        )
+        return max(measured / 2, min(measured + margin, 2 * measured, (tried + 0.5) / (tried + 1)))
+
+    def observe(self, heard: int, tried: int, overloaded: bool = False) -> None:
+        """`overloaded` says that the path may have been full, so that the counts are not the link's own."""
         self.total_heard += heard
         self.total_tried += tried
+        if not self.first_counts[1]:
+            self.first_counts = heard, tried
+        if overloaded and (self._tried or self._sample[1]):
+            return
         self._sample = heard, tried = self._sample[0] + heard, self._sample[1] + tried
         if tried >= SAMPLE:
             self._sample = (0, 0)
@@ -77,6 +102,11 @@ class LinkEstimator:
             and self._differs(self.measured, self._given, tried_in_all)
         ):
             self._given = None
+
+    def replace_counts(self, heard: float, tried: float) -> None:
+        """These are the link's own, and those so far were not."""
+        if tried:
+            self._heard, self._tried, self._sample, self._changing = heard, tried, (0, 0), False
 
     def forget_bursts(self) -> None:
         """Start measuring burstiness again, because what looked like bursts was a queue overflowing."""

@@ -8,6 +8,9 @@ TICK = 0.004
 """Seconds between the source's batches, unless that would make them larger than BATCH."""
 LAZY_TICK = 0.012
 """The same, for files at a fixed rate. Each batch wakes every node, so fewer batches save their CPU."""
+FINE_TICK = 0.001
+FINE_BATCH = 4
+"""The same where a shallow queue or bucket may drop a batch's end, unless batches are no larger than this."""
 BATCH = 44
 """The most frames it waits for: one offloaded send, and half of a 208 KiB receive buffer."""
 CATCH_UP = 5
@@ -24,22 +27,33 @@ class Pacer:
         self.rate = rate
         """Bits a second."""
         self._tick = tick
+        self._smooth = False
         self._credit = self._burst = 0.0
         self._at = now
 
     def set_rate(self, rate: float) -> None:
         self.rate = rate
 
+    def send_smoothly(self) -> None:
+        self._smooth = True
+
     def allowance(self, now: float, frame: int) -> int:
         """How many frames of this size may go now."""
         earned, a_tick = (now - self._at) * self.rate / 8, self._tick * self.rate / 8
         self._credit = min(self._credit + earned, max(4 * frame, CATCH_UP * a_tick))
-        self._burst = min(self._burst + PEAK * earned, max(4 * frame, 2 * a_tick), MAX_BURST * frame)
+        self._burst = min(
+            self._burst + PEAK * earned, max(4, 2 * self._batch(frame)) * frame, MAX_BURST * frame
+        )
         self._at = now
         return max(0, int(min(self._credit, self._burst) / frame + 1e-6))
 
     def batch(self, frame: int) -> int:
-        return max(1, min(BATCH, int(self.rate / 8 * self._tick / frame)))
+        return max(1, min(BATCH, int(self._batch(frame))))
+
+    def _batch(self, frame: int) -> float:
+        frames_a_second = self.rate / 8 / frame
+        batch = frames_a_second * self._tick
+        return min(batch, max(FINE_BATCH, 0.75 * frames_a_second * FINE_TICK)) if self._smooth else batch
 
     def spend(self, size: int) -> None:
         self._credit -= size

@@ -1,161 +1,140 @@
-"""What one node's reports show of congestion on the way to it: delay, loss above the usual, a slow disk."""
+"""The queues on the way to one node, as its reports show them: in the network, its socket and its disk."""
 
 from collections import deque
-from math import inf, log
+from math import inf
 from typing import NamedTuple
 
-from mwncast_node.protocol.congestion.estimator import deviation
-from mwncast_node.protocol.wire.frames import SOURCE, Report
+from mwncast_node.protocol.results import Cause
+from mwncast_node.protocol.wire.frames import Report
 
+QUEUE = 0.025
+"""Seconds of queueing that count as congestion. At half of it the rate stops rising."""
+QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
+"""Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
+FLOOD = 1000
+"""With this many frames waiting in a socket, one report is enough: it will soon overflow."""
 DISK_BUSY = 8 << 20
 """Bytes waiting for a node's disk at which the disk counts as the limit."""
 BASE_MEMORY = 10.0
+"""Seconds for which the least delay is remembered, since clocks drift and routes change."""
 MAX_JITTER = 0.05
-SAMPLE = 48
-RUN = 3
-"""Bad samples in a row that make a rise in loss. A burst spoils one or two; a full queue spoils all."""
-LONG_RUN = 0.5
-"""Seconds. Where reports are rare, two samples that last this long are enough."""
-MEMORY = 4000
+RARE_REPORTS = 0.1
+"""Seconds between reports beyond which the next is too far off to wait for."""
 
 
-class Sample(NamedTuple):
-    heard: int
-    tried: int
-    slots: int
-    seconds: float
+class Backlog(NamedTuple):
+    """A queue that has grown too long."""
 
-    @property
-    def prp(self) -> float:
-        return min(1.0, self.heard / self.tried)
+    cause: Cause
+    pace: float
+    """Slots a second that leave it."""
+    excess: float
+    """Seconds of it that should go."""
+    least_share: float
+    """Of the rate, to keep whatever the pace. A host that was held up for a moment has a pace of nothing."""
 
 
 class Path:
-    def __init__(self, report: Report) -> None:
-        self.overruns = report.overruns
-        self.heard_at = -inf
+    def __init__(self, report: Report, now: float) -> None:
+        self.heard_at = now
+        """When the node last had news."""
+        self.newest = self.queue = 0.0
+        """Seconds that the newest slot spent in queues, and how much of that has lasted two reports."""
         self.depth = inf
         """Seconds of queueing at which frames were last seen to be dropped."""
-        self.usual = (0.0, 0.0)
-        """The node's PRP from the source when there is no congestion, and the trials behind that."""
+        self._overruns = report.overruns
+        self._overran = False
         self._reports: deque[Report] = deque(maxlen=6)
-        self._counted: Report | None = None
-        self._samples: deque[Sample] = deque()
         self._least: list[float] = []
-        """The least delay in this period and in the one before: clocks drift, and routes change."""
+        """The least delay in this period and in the one before."""
         self._period = 0.0
-        self.spread = 1.0
-        """The variance of its samples over that of independent losses."""
         self._delays: deque[float] = deque(maxlen=3)
         self._jitter = 0.0
 
-    def follow(self, report: Report, now: float) -> bool:
-        """Take in a report, and say whether the node has heard anything since its last."""
+    def follow(self, report: Report, sent_at: float, now: float) -> bool:
+        """Take in a report, and say whether the node has heard anything since its last.
+
+        `sent_at` is when the source sent the report's slot.
+        """
         if self._reports and report.slot <= self._reports[-1].slot:
             return False
         self._reports.append(report)
         self.heard_at = now
+        self._overran, self._overruns = report.overruns > self._overruns, report.overruns
+        self._measure_queue(report.clock_us / 1e6 - sent_at, now)
         return True
 
-    def queueing(self, sent_at: float, now: float) -> tuple[float, float]:
-        """Seconds that the newest slot spent in queues, and how much of that has lasted two reports."""
-        delay, delays = self._reports[-1].clock_us / 1e6 - sent_at, self._delays
+    @property
+    def slot(self) -> int:
+        return self._reports[-1].slot if self._reports else 0
+
+    @property
+    def filling(self) -> bool:
+        """Whether a queue is long enough that the rate should not rise."""
+        return self.newest > self._tolerated / 2 or self._reports[-1].backlog > DISK_BUSY
+
+    def backlog(self, slot_rate: float, steady: bool) -> Backlog | None:
+        """`steady` says that the source has had data for every slot, so that its input set no pace."""
+        cause, tolerated = self._cause, self._tolerated
+        if self._overran:
+            return Backlog("cpu", min(0.9 * slot_rate, self._host_pace()), QUEUE, 0.5)
+        if self._reports[-1].backlog > DISK_BUSY:
+            return Backlog("disk", self._disk_pace(), QUEUE, 0.45)
+        if cause == "cpu" and self.newest > max(tolerated, FLOOD / slot_rate):
+            return Backlog(cause, self._host_pace(), self.newest - tolerated / 2, 0.5)
+        if self.queue > tolerated and len(self._reports) > 1:
+            least_share = 0.05 if cause == "link" and steady else 0.7
+            return Backlog(cause, self._pace(), self.queue - tolerated / 2, least_share)
+        return None
+
+    @property
+    def _cause(self) -> Cause:
+        return "cpu" if self._reports[-1].waited_us / 1e6 > self.newest / 3 else "link"
+
+    @property
+    def _tolerated(self) -> float:
+        return max(min(QUEUE, self.depth / 2), QUEUED_FRAMES[self._cause] / max(1.0, self._pace()))
+
+    def _measure_queue(self, delay: float, now: float) -> None:
+        delays = self._delays
         if not self._least or now > self._period:
             self._least, self._period = [*self._least[-1:], delay], now + BASE_MEMORY
         self._least[-1] = min(self._least[-1], delay)
         base = min(self._least) + self._jitter
         delays.append(delay)
+        self.newest = self.queue = delay - base
         if len(delays) < 3:
-            return delay - base, delay - base
-        if _seconds(self._reports[-2], self._reports[-1]) > 0.1:
-            # The next report is too far off to wait for, but this one may show only a busy moment.
-            return delay - base, max(min(delay, delays[1]) - base, (delay - base) / 2)
-        # A queue fills and drains along straight lines, so what bends them is jitter.
-        self._jitter += (min(MAX_JITTER, abs(delay - 2 * delays[1] + delays[0])) - self._jitter) / 16
-        return delay - base, min(delay, delays[1]) - base
+            return
+        self.queue = min(delay, delays[1]) - base
+        if _seconds(self._reports[-2], self._reports[-1]) > RARE_REPORTS:
+            # This report may show only a busy moment.
+            self.queue = max(self.queue, self.newest / 2)
+        else:
+            # A queue fills and drains along straight lines, so what bends them is jitter.
+            self._jitter += (min(MAX_JITTER, abs(delay - 2 * delays[1] + delays[0])) - self._jitter) / 16
 
-    def pace(self) -> float:
+    def _span(self) -> tuple[Report, Report]:
+        reports = self._reports
+        rare = len(reports) > 1 and _seconds(reports[-2], reports[-1]) > RARE_REPORTS
+        return reports[max(0, len(reports) - (2 if rare else 3))], reports[-1]
+
+    def _pace(self) -> float:
         """Slots a second as they reach the node, which random loss does not change."""
-        first, last = self._reports[max(0, len(self._reports) - 3)], self._reports[-1]
-        return (last.slot - first.slot) / max(1e-6, _seconds(first, last))
+        first, last = self._span()
+        return (last.slot - first.slot) / _seconds(first, last)
 
-    def host_pace(self) -> float:
+    def _host_pace(self) -> float:
         """Slots a second that the node has been able to read."""
-        first, last = self._reports[max(0, len(self._reports) - 3)], self._reports[-1]
-        return self.pace() - (last.overruns - first.overruns) / max(1e-6, _seconds(first, last))
+        first, last = self._span()
+        return self._pace() - (last.overruns - first.overruns) / _seconds(first, last)
 
-    def disk_pace(self) -> float:
+    def _disk_pace(self) -> float:
         """Slots a second whose data the node's disk has been taking."""
         first, last = self._reports[0], self._reports[-1]
         arrived = max(1, last.held - first.held)
         written = max(0, arrived - (last.backlog - first.backlog))
-        return (last.slot - first.slot) * written / arrived / max(1e-6, _seconds(first, last))
-
-    def restart(self) -> None:
-        """Count afresh from the latest report."""
-        self._counted = self._reports[-1]
-        self._samples.clear()
-
-    def sample(self, least: int = SAMPLE) -> Sample | None:
-        """What the node heard from the source since the last sample, once there is enough of it."""
-        before, report = self._counted, self._reports[-1]
-        heard, tried = _counts(report)
-        if before is None:
-            self.usual, self._counted = (min(1.0, heard / max(1, tried)), tried), report
-            return None
-        heard, tried = heard - _counts(before)[0], tried - _counts(before)[1]
-        if tried < least or heard < 0:
-            return None
-        self._counted = report
-        return Sample(heard, tried, report.slot - before.slot, _seconds(before, report))
-
-    def shortfall(self, sample: Sample, spread: float, nodes: int) -> float:
-        """How far a sample is below the usual, in margins. Among more nodes, chance goes further."""
-        usual, trials = self.usual
-        if not trials:
-            return 0.0
-        spread = max(spread, self.spread)
-        chance = (1.4 + 0.15 * log(nodes)) * deviation(usual, sample.tried, spread)
-        return (usual - sample.prp) / (0.02 * usual + chance + 1.5 * deviation(usual, trials, spread))
-
-    def rise_in_loss(self, sample: Sample, bad: bool, queued: bool, safe: bool) -> Sample | None:
-        """Add a sample. Returns the sum of a run of bad ones, once its length or a queue bears it out.
-
-        Only at a `safe` rate does it learn what is usual, or loss that crept up with the rate would be.
-        """
-        run = self._samples
-        run.append(sample)
-        if not bad:
-            for past in run if safe else ():
-                self._note_spread(past)
-                self.learn(past, MEMORY)
-            run.clear()
-            return None
-        heard, tried, slots, seconds = map(sum, zip(*run, strict=True))
-        if len(run) < (1 if queued else 2 if seconds > LONG_RUN else RUN):
-            return None
-        run.clear()
-        return Sample(heard, tried, slots, seconds)
-
-    @property
-    def suspect(self) -> bool:
-        return len(self._samples) > 1
-
-    def _note_spread(self, sample: Sample) -> None:
-        usual, trials = self.usual
-        if trials:
-            expected = deviation(usual, sample.tried) ** 2 + deviation(usual, trials) ** 2
-            self.spread += (min(50.0, (sample.prp - usual) ** 2 / expected) - self.spread) / 8
-
-    def learn(self, sample: Sample, memory: float) -> None:
-        usual, trials = self.usual[0], min(memory, self.usual[1])
-        total = trials + sample.tried
-        self.usual = (usual * trials + sample.prp * sample.tried) / total, total
-
-
-def _counts(report: Report) -> tuple[int, int]:
-    return next(((heard, tried) for key, heard, tried in report.links if key == SOURCE), (0, 0))
+        return (last.slot - first.slot) * written / arrived / _seconds(first, last)
 
 
 def _seconds(first: Report, last: Report) -> float:
-    return (last.clock_us - first.clock_us) / 1e6
+    return max(1e-6, (last.clock_us - first.clock_us) / 1e6)

@@ -7,15 +7,19 @@ of further symbols. Then it closes, and whatever a node has not decoded it must 
 
 from bisect import bisect_left
 from collections import deque
+from collections.abc import Sequence
 from fractions import Fraction
+from math import ceil
 from typing import Protocol
 
 from mwncast_node.analysis.tuning import Tuning
 from mwncast_node.coding import MAX_WINDOW, Encoder
 from mwncast_node.coding.window import MovingWindow
+from mwncast_node.planning.schedule import WHOLE, Schedule
 from mwncast_node.protocol.params import NEVER, TAIL_DELAY, TAIL_TIME
 from mwncast_node.protocol.wire.frames import Offer
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
+from mwncast_node.protocol.wire.schedule import SOURCE_ALONE, RelaySchedule
 from mwncast_node.protocol.wire.symbols import SymbolBatch
 
 MAX_BURST = 176
@@ -62,6 +66,8 @@ class SymbolEncoder:
         self._paused_at = 0.0
         self._opened = self.window.head
         self._flush_interval = MAX_FLUSH_INTERVAL
+        self._slowdown = 1.0
+        self.follow(SOURCE_ALONE)
 
     @property
     def slots(self) -> int:
@@ -85,11 +91,39 @@ class SymbolEncoder:
         """Otherwise more packets may be about to come, from a stream or from a disk that is a little late."""
         return self._draining or (self._packets.ended and not self._packets.ready)
 
+    @property
+    def speed(self) -> float:
+        """Packets a slot, counting those that are left to relays."""
+        return float(self.window.speed) * self._share
+
     def retune(self, tuning: Tuning, size: int) -> None:
         """A new packet size takes effect once the window has drained."""
         self._tuning, self._next_size = tuning, size
-        self.window.retune(tuning.window, tuning.speed, tuning.coding)
+        self._tail = min(self._tail, self._tail_for_window())
+        self._set_speed()
         self._resize()
+
+    def follow(self, schedule: RelaySchedule) -> None:
+        """Stay silent in the turns that are left to relays. The window moves in the other slots only."""
+        turns = schedule.turns
+        self._silent = [turn.silent for turn in turns]
+        self._schedule = Schedule([turn.weight for turn in turns], schedule.order, schedule.seed)
+        self._share = max(1, sum(turn.weight for turn in turns if not turn.silent)) / WHOLE
+
+    def slow_down(self, factor: float) -> None:
+        """Move the window at this share of the tuning's speed."""
+        if factor != self._slowdown:
+            self._slowdown = factor
+            self._set_speed()
+
+    def _set_speed(self) -> None:
+        tuning, speed = self._tuning, self._tuning.speed
+        if self._slowdown != self._share:
+            speed = Fraction(min(1000, max(1, int(1000 * speed * self._slowdown / self._share))), 1000)
+        self.window.retune(tuning.window, speed, tuning.coding)
+
+    def _tail_for_window(self) -> int:
+        return max(1, ceil(self._share * self._tuning.tail_for(self.window.head - self.window.floor)))
 
     def fill(self, slots: int, now: float) -> SymbolBatch | None:
         """Fill up to this many slots."""
@@ -100,17 +134,22 @@ class SymbolEncoder:
         if self.idle:
             self.close()
         self._resize()
-        windows = self._move(slots, now) if self.flowing else []
+        own: Sequence[int] = range(self.slot + 1, self.slot + 1 + slots)
+        if self._share < 1:
+            own = [slot for slot in own if not self._silent[self._schedule.set_at(slot)]]
+        if not own:
+            self.slot += slots if self._packets.ready or not self.idle else 0
+            return None
+        windows = self._move(len(own), now) if self.flowing else []
         if not windows and not self.idle:
-            windows = window.advance(min(slots, self._tail_due(now)), available=0)
+            windows = window.advance(min(len(own), self._tail_due(now)), available=0)
             self._tail_sent += len(windows)
             if self._tail_sent >= self._tail:
                 self.close()
         if not windows:
             return None
-        start = self.slot + 1
-        self.slot += len(windows)
-        slots_sent = range(start, self.slot + 1)
+        slots_sent = own[: len(windows)]
+        self.slot = self.slot + slots if len(windows) == len(own) else slots_sent[-1]
         firsts, counts = zip(*windows, strict=True)
         seeds = [(self._seed + slot) & 0xFFFFFFFF for slot in slots_sent]
         payloads = self._codec.encode(tuple(zip(firsts, counts, seeds, strict=True)))
@@ -126,9 +165,9 @@ class SymbolEncoder:
             return 0.0
         if self.idle:
             return NEVER
-        if self._tail_at_once:
+        if self._tail_at_once or self._tail_sent >= self._tail:
             return 0.0
-        return self._paused_at + TAIL_DELAY + TAIL_TIME * self._tail_sent / self._tail
+        return self._paused_at + TAIL_DELAY + TAIL_TIME * min(1.0, self._tail_sent / self._tail)
 
     def _move(self, slots: int, now: float) -> list[tuple[int, int]]:
         window = self.window
@@ -139,7 +178,7 @@ class SymbolEncoder:
         windows = window.advance(slots, available=len(packets))
         if packets:
             self._codec.push(b"".join(packets))
-            self._tail = max(1, self._tuning.tail_for(window.head - window.floor))
+            self._tail = self._tail_for_window()
             self._tail_sent, self._paused_at = 0, now
             if self._max_age:
                 self._entered.append((now, window.head))

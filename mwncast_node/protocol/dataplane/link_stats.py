@@ -7,21 +7,13 @@ has been silent for a while. Probes measure the links that the schedule does not
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mwncast_node.planning.model import MAX_NODES
+from mwncast_node.protocol.dataplane.probes import ProbeCounter
 from mwncast_node.protocol.dataplane.reorder import ReorderDetector
-from mwncast_node.protocol.params import PROBE_BURST_TIME, REORDERED_PROBE_BURST_TIME
-from mwncast_node.protocol.wire.frames import SOURCE, ControlFrame, NodeKey, Probe
+from mwncast_node.protocol.wire.frames import SOURCE, NodeKey
 from mwncast_node.protocol.wire.limits import MAX_SLOT_JUMP
 from mwncast_node.protocol.wire.schedule import LocalSchedule
-
-
-@dataclass
-class _ProbeBurst:
-    count: int
-    heard: int = 0
-    heard_at: float = 0.0
 
 
 class LinkStats:
@@ -32,7 +24,7 @@ class LinkStats:
         self.overruns = 0
         """About how many frames this host dropped itself, by reading too slowly."""
         self._schedule = schedule
-        self._reorder = reorder
+        self.probes = ProbeCounter(reorder)
         self._overran: dict[int, bool] = {}
         """The channels that have a gap of the host's making, and whether symbols have come since."""
         self._assigned_to = slot
@@ -42,8 +34,6 @@ class LinkStats:
         """By sender: the slots that are not counted yet, and those of them that were heard."""
         self._heard_since_sweep: set[NodeKey] = set()
         self._swept_slot = slot
-        self._open_bursts: dict[tuple[NodeKey, int], _ProbeBurst] = {}
-        self._last_burst: dict[NodeKey, int] = {}
 
     def begin_batch(self, channel: int, overrun: bool) -> None:
         """An overrun says that a gap in this batch, or just after it, says nothing about the link."""
@@ -97,26 +87,12 @@ class LinkStats:
         self._arrived.clear()
         self._assigned_to = max(self._assigned_to, slot)
 
-    def on_probe(self, sender: NodeKey, frame: ControlFrame, probe: Probe, now: float) -> None:
-        self._reorder.observe((frame.sender, frame.channel, Probe), [frame.serial], now)
-        burst = self._open_bursts.get((sender, probe.burst))
-        if burst is None:
-            self.count_finished_bursts(now)
-            full = len(self._last_burst) + len(self._open_bursts) >= MAX_NODES
-            if full or self._last_burst.get(sender, -1) >= probe.burst:
-                return
-            burst = self._open_bursts[sender, probe.burst] = _ProbeBurst(probe.count)
-        burst.heard, burst.heard_at = burst.heard + 1, now
-
-    def count_finished_bursts(self, now: float) -> None:
-        timeout = REORDERED_PROBE_BURST_TIME if self._reorder.seen else PROBE_BURST_TIME
-        for (sender, number), burst in list(self._open_bursts.items()):
-            if burst.heard >= burst.count or now - burst.heard_at > timeout:
-                del self._open_bursts[sender, number]
-                self._last_burst[sender] = max(number, self._last_burst.get(sender, -1))
-                # A burst that is lost whole is never seen, which biases the ratio upward, so the first frame
-                # that is heard of each burst is not counted.
-                self._count(sender, min(burst.heard, burst.count) - 1, burst.count - 1, overrun=False)
+    def count_finished_bursts(self, now: float) -> bool:
+        """Returns whether there were any."""
+        counts = self.probes.finished(now)
+        for sender, heard, tried in counts:
+            self._count(sender, heard, tried, overrun=False)
+        return bool(counts)
 
     def learn_name(self, sender: NodeKey, name: str) -> None:
         if len(self.names) < 2 * MAX_NODES:

@@ -6,6 +6,7 @@ from operator import add, sub
 
 from mwncast_node.protocol.dataplane.decoder import SymbolDecoder
 from mwncast_node.protocol.dataplane.jitter import JitterBuffer
+from mwncast_node.protocol.dataplane.lag import RelayLag
 from mwncast_node.protocol.dataplane.link_stats import LinkStats
 from mwncast_node.protocol.dataplane.recoder import Recoder
 from mwncast_node.protocol.dataplane.reorder import ReorderDetector
@@ -32,6 +33,7 @@ class SymbolPipeline:
     ) -> None:
         self.reorder = ReorderDetector()
         self.links = LinkStats(schedule, self.reorder, announce.slot)
+        self.lag = RelayLag()
         self.batch_at = now
         """When anything of this transfer last arrived."""
         self.symbols = 0
@@ -83,6 +85,8 @@ class SymbolPipeline:
         self.symbols += len(symbols)
         flow = symbols.sender, symbols.channel
         self.reorder.observe(flow, symbols.slots, now)
+        if self._schedule.channels > 1:
+            self.lag.on_symbols(symbols.sender, symbols.channel > 0, symbols.slots[-1], now)
         # Counted on arrival, so that an overrun is still news when the gap that it explains is seen.
         self.links.on_symbols(symbols.channel, symbols.slots, self.reorder.settled(flow, now))
         buffered = self._sending and symbols.channel == 0

@@ -3,26 +3,43 @@
 It also keeps the relay's symbols going when the source is silent. What is in them is `dataplane/recoder.py`.
 """
 
+from collections.abc import Callable, Iterable
 from random import Random
 from typing import Protocol
 
 from msgspec.structs import replace
 
+from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol import params
+from mwncast_node.protocol.dataplane.link_stats import LinkStats
 from mwncast_node.protocol.dataplane.recoder import Recoder
-from mwncast_node.protocol.dataplane.tx import Tx
 from mwncast_node.protocol.params import NEVER
-from mwncast_node.protocol.receiver.neighbours import LOOK_AHEAD_SLOTS
+from mwncast_node.protocol.receiver.mtu import DatagramLimit
+from mwncast_node.protocol.receiver.uplink import LOOK_AHEAD_SLOTS, Uplink
 from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
-from mwncast_node.protocol.wire.frames import REPORT_CHANNEL, Announce, Kind, Phase, PlanPart, Probing, Report
+from mwncast_node.protocol.wire.frames import (
+    ANY_RELAY,
+    SOURCE,
+    Announce,
+    Frame,
+    Kind,
+    Phase,
+    PlanPart,
+    Probing,
+    Report,
+)
 from mwncast_node.protocol.wire.limits import MAX_HOPS
+from mwncast_node.protocol.wire.receipts import ReceiptBook
 from mwncast_node.protocol.wire.schedule import LocalSchedule
 
-END_REPEATS = 20
-"""A relay that others depend on says this many times that the transfer has ended, however few it heard."""
-VOLUNTEERS = 4
-"""About how many relays that need not pass an announcement on do so anyway, for nodes not yet known."""
+END_REPEATS = (20, 8)
+"""How often a relay says that the transfer has ended, however few it heard: if it has sent symbols, and if it
+has only passed reports on."""
+RESCUERS = 8
+"""About how many relays, were all in range, pass on a report that asks any relay to."""
+PROBING_RELAYS = 16
+"""The bursts of a round are spread over the time that so many would take, at most."""
 
 
 class SessionView(Protocol):
@@ -31,30 +48,39 @@ class SessionView(Protocol):
     builder: ControlFrameBuilder
     schedule: LocalSchedule
     announce: Announce
+    links: LinkStats
+    uplink: Uplink
+    datagram_limit: DatagramLimit
 
     def running_slot(self, now: float) -> int: ...
-
-    def route(self, hops: int, now: float) -> tuple[int, int]: ...
 
 
 class Forwarder:
     def __init__(
-        self, session: SessionView, recoder: Recoder, tx: Tx, timers: TimerTable, random: Random
+        self,
+        session: SessionView,
+        recoder: Recoder,
+        send: Callable[[Iterable[Frame]], None],
+        timers: TimerTable,
+        random: Random,
     ) -> None:
         self._session = session
         self._recoder = recoder
-        self._tx = tx
+        self._send = send
         self._timers = timers
         self._random = random
-        self._clock_ticked_at = self._report_forwarded_at = -NEVER
-        self._probe_bursts = 0
-        self._end_repeats_left = END_REPEATS
+        self._receipts = ReceiptBook()
+        self._dependants: dict[int, tuple[int, float]] = {}
+        """By node: the number of its latest report that was passed on, and when that was."""
+        self._clock_ticked_at = self._report_forwarded_at = self._announced_at = -NEVER
+        self._probe_round = 0
+        self._end_repeats_left = 0
         self._served = False
-        """Whether any node has ever depended on it."""
+        """Whether any node has ever listened to it."""
         self._announcement = 0
         """The number of the latest announcement that it decided about."""
-        self._forwarded = False
-        """Whether it passed that one on."""
+        self._forwarded: Announce | None = None
+        """The latest that it passed on."""
         self._forwarded_parts: set[int] = set()
 
     def before_announcement(self, announce: Announce) -> None:
@@ -67,46 +93,52 @@ class Forwarder:
             return
         self._announcement, self._forwarded_parts = announce.number, set()
         # With no feedback nobody is counted or measured, and only the plan says who relays.
-        odds = VOLUNTEERS / max(1, announce.relays) if announce.report_ms else 0.0
-        self._forwarded = self._relied_on(now) or self._random.random() < odds
-        if self._forwarded:
-            self._send_down(announce, now)
-        self._served |= self._relied_on(now)
-        if announce.phase >= Phase.ENDED and self._served and self._end_repeats_left:
+        odds = announce.volunteers / max(1, announce.relays) if announce.report_ms else 0.0
+        if self._wanted(announce, now) or self._random.random() < odds:
+            self._forwarded, self._announced_at = announce, now
+            self._announce(announce, now)
+        if announce.phase < Phase.ENDED:
+            self._served |= self._session.schedule.sends
+            self._end_repeats_left = END_REPEATS[0] if self._served else END_REPEATS[1] * self._relied_on(now)
+        elif self._end_repeats_left:
             self._timers.set_no_later(Timer.END_REPEAT, now + params.URGENT_ANNOUNCE_INTERVAL)
-        if announce.probing and self._timers.expired(Timer.PROBE, now):
-            self._probe(announce, now)
+        self._join_probe_round(announce, now)
 
     def on_plan_part(self, part: PlanPart, now: float) -> None:
         if part.hops >= MAX_HOPS or part.index in self._forwarded_parts:
             return
-        if self._relied_on(now) or (self._forwarded and part.number == self._announcement):
+        if self._relied_on(now) or (self._forwarded and part.number == self._forwarded.number):
             self._forwarded_parts.add(part.index)
             self._send_down(part, now)
 
-    def on_report(self, report: Report, now: float) -> None:
-        builder = self._session.builder
-        if report.via != builder.node or report.hops >= MAX_HOPS:
+    def on_report(self, sender: int, report: Report, now: float) -> None:
+        session = self._session
+        rescuing = report.via == ANY_RELAY and self._random.random() * session.announce.relays < RESCUERS
+        addressed = rescuing or report.via == session.builder.node
+        self._receipts.note(sender, report.sequence, addressed)
+        known = self._dependants.get(report.node)
+        if not addressed or report.hops >= MAX_HOPS or report.node == session.builder.node:
             return
-        self._report_forwarded_at = now
-        via, slot = self._session.route(report.hops + 1, now)
-        report = replace(report, hops=report.hops + 1, via=via)
-        # Two lossy hops lose most reports, so one that awaits an answer goes over the second hop twice.
-        copies = 1 if report.answered else 2
-        self._tx.queue(builder.build(report, REPORT_CHANNEL, slot) for _ in range(copies))
+        if report.number > known[0] if known else len(self._dependants) < MAX_NODES:
+            self._dependants[report.node], self._report_forwarded_at = (report.number, now), now
+            session.uplink.send(replace(report, hops=report.hops + 1), sender, now)
+
+    def poll(self, now: float) -> None:
+        session = self._session
+        if self._timers.expired(Timer.RELAY_PROBE, now):
+            self._timers.stop(Timer.RELAY_PROBE)
+            self._probe(now)
+        if self._timers.expired(Timer.END_REPEAT, now):
+            self._end_repeats_left -= 1
+            self._timers.stop(Timer.END_REPEAT)
+            if session.announce.hops < MAX_HOPS:
+                self._announce(session.announce, now)
+            if self._end_repeats_left:
+                self._timers.set(Timer.END_REPEAT, now + params.URGENT_ANNOUNCE_INTERVAL)
 
     @property
     def repeating_end(self) -> bool:
         return self._timers[Timer.END_REPEAT] < NEVER
-
-    def repeat_end(self, now: float) -> None:
-        if self._timers.expired(Timer.END_REPEAT, now):
-            self._end_repeats_left -= 1
-            self._timers.stop(Timer.END_REPEAT)
-            if self._session.announce.hops < MAX_HOPS:
-                self._send_down(self._session.announce, now)
-            if self._end_repeats_left:
-                self._timers.set(Timer.END_REPEAT, now + params.URGENT_ANNOUNCE_INTERVAL)
 
     def keep_time(self, heard_slot: int, heard_at: float, now: float) -> None:
         """Send by the relay's own clock if the source has been silent since it was heard in that slot."""
@@ -135,28 +167,56 @@ class Forwarder:
         """Whether some node is known to depend on this relay, for data or for its way back."""
         return self._session.schedule.sends or now - self._report_forwarded_at < params.NEIGHBOUR_TIMEOUT
 
-    def _probe(self, announce: Announce, now: float) -> None:
+    def _wanted(self, announce: Announce, now: float) -> bool:
+        """Nodes that listen to its symbols want every announcement. Others want those with news for them."""
+        if not self._relied_on(now):
+            return False
+        waiting = announce.phase is Phase.GATHERING and announce.report_ms
+        last, silence = self._forwarded, now - self._announced_at
+        if (
+            last is None
+            or (self._session.schedule.sends and not waiting)
+            or silence >= params.RELAY_HEARTBEAT
+        ):
+            return True
+        named = (*announce.welcomed, *announce.confirmed, *announce.called, *announce.dismissed)
+        times = (self._dependants[node][1] for node in named if node in self._dependants)
+        changed = announce.phase is not last.phase or announce.phase >= Phase.ENDED
+        return changed or any(now - time < params.NEIGHBOUR_TIMEOUT for time in times)
+
+    def _join_probe_round(self, announce: Announce, now: float) -> None:
+        links = self._session.links
+        if not announce.probing or (links.tried[SOURCE] and 100 * links.prp(SOURCE) < announce.probe_floor):
+            return
+        eager = announce.probing is Probing.EAGERLY
+        number = announce.probe_round or int(now / params.UNNUMBERED_PROBE_ROUNDS[eager]) + 1
+        if number != self._probe_round:
+            self._probe_round = number
+            # Relays that are hidden from each other would spoil each other's bursts.
+            slots = 1.5 * params.PROBES_PER_BURST * (min(announce.relays, PROBING_RELAYS) - 1)
+            wait = self._random.uniform(0, max(0.0, slots) / max(1, announce.slot_rate))
+            self._timers.set_no_later(Timer.RELAY_PROBE, now + wait)
+
+    def _probe(self, now: float) -> None:
         session = self._session
-        self._probe_bursts += 1
-        pause = min(params.RELAY_PROBE_INTERVAL, params.RELAY_PROBE_STEP * self._probe_bursts)
-        if announce.probing is Probing.EAGERLY:
-            pause = params.EAGER_PROBE_INTERVALS[self._probe_bursts >= params.EAGER_PROBE_BURSTS]
-        pause *= max(1.0, announce.relays / params.PROBING_RELAYS)
-        self._timers.set(Timer.PROBE, now + pause * self._random.uniform(0.8, 1.2))
-        slot = session.running_slot(now)
-        self._tx.queue(session.builder.probe_burst(0, slot))
-        if slot and session.schedule.channels > 1:
+        slot, size = session.running_slot(now), session.datagram_limit.frame_size(session.announce)
+        self._send(session.builder.probe_burst(0, slot, size))
+        if slot and session.schedule.channels > 1 and not session.schedule.shared:
             # The nodes that most need a better relay are tuned to another relay's channel.
             channel = self._random.randrange(1, session.schedule.channels)
-            self._tx.queue(session.builder.probe_burst(channel, slot))
+            self._send(session.builder.probe_burst(channel, slot, size))
+
+    def _announce(self, announce: Announce, now: float) -> None:
+        cost, receipts = self._session.uplink.neighbours.cost(now), self._receipts.take()
+        self._send_down(replace(announce, cost=cost, receipts=receipts), now)
 
     def _send_down(self, body: Announce | PlanPart, now: float) -> None:
         """On channel 0 for nodes that have no plan, and in the relay's next slot for those tuned to it."""
         session, body = self._session, replace(body, hops=body.hops + 1)
         slot = session.running_slot(now)
-        self._tx.queue([session.builder.build(body, 0, slot)])
-        if slot and session.schedule.sends:
+        self._send([session.builder.build(body, 0, slot)])
+        if slot and session.schedule.sends and not session.schedule.shared:
             for ahead in range(self._recoder.slot + 1, self._recoder.slot + LOOK_AHEAD_SLOTS):
                 if (own := session.schedule.at(ahead)).sending:
-                    self._tx.queue([session.builder.build(body, own.channel, ahead)])
+                    self._send([session.builder.build(body, own.channel, ahead)])
                     break

@@ -1,7 +1,8 @@
 """The largest datagram that reaches a node.
 
 Its own interface sets one limit. A narrower hop on the way sets another, and multicast brings no error back
-from it. But such a hop lets announcements through and no symbols, which no ordinary loss does for long.
+from it. But such a hop lets announcements and the smaller probes through, and no symbols or larger probes,
+which no ordinary loss does for long.
 """
 
 from mwncast_node.protocol import params
@@ -18,7 +19,8 @@ class DatagramLimit:
         self._symbols = -1
         self._since = (0.0, 0)
         """The time and slot of the first announcement since the latest symbol."""
-        self._slot = self._announcements = 0
+        self._slot = self._announcements = self._small_probes = 0
+        self._large_probe_heard = False
 
     @property
     def size(self) -> int:
@@ -32,6 +34,19 @@ class DatagramLimit:
         """The size of the source's datagrams if they are too large for this node, or else 0."""
         sent = announce.room + self._overhead
         return sent if 0 < self.size < sent else 0
+
+    def frame_size(self, announce: Announce) -> int:
+        """Bytes in a symbol's frame before it is sealed, within what this node can send."""
+        datagram = min(
+            announce.room + self._overhead if announce.room else MIN_DATAGRAM, self.local or 1 << 16
+        )
+        return datagram - (self._overhead - SYMBOL_OVERHEAD)
+
+    def on_probe(self, large: bool, symbols: int) -> None:
+        self._large_probe_heard |= large
+        self._small_probes += not large
+        if not (symbols or self._large_probe_heard):
+            self.narrow_path |= self._small_probes >= params.NARROW_PATH_PROBES
 
     def on_announcement(self, announce: Announce, symbols: int, now: float) -> None:
         """It came from a sender that this node listens to. `symbols` counts all that have arrived."""

@@ -10,7 +10,7 @@ from random import Random
 from mwncast_node.protocol import params
 from mwncast_node.protocol.dataplane.link_stats import LinkStats
 from mwncast_node.protocol.timers import Timer, TimerTable
-from mwncast_node.protocol.wire.frames import SOURCE, NodeKey
+from mwncast_node.protocol.wire.frames import SOURCE, Announce, NodeKey
 from mwncast_node.protocol.wire.limits import MAX_LINKS, MAX_RANGES
 from mwncast_node.ranges import Range
 
@@ -19,7 +19,7 @@ RANGE_BYTES = 615
 """A report's budgets for its links, and for its missing ranges and the node's name, which it holds twice."""
 IDLE_LINKS = 4
 """Links with no news that a report repeats, in case the report that had their news was lost."""
-UNACKNOWLEDGED_PER_CALL, MAX_UNACKNOWLEDGED = 3, 30
+UNACKNOWLEDGED_PER_CALL, MAX_UNACKNOWLEDGED = 2, 30
 """The source calls a node only after several of its reports went missing."""
 
 
@@ -33,8 +33,11 @@ class ReportScheduler:
         self._random = random
         self._interval = 0.0
         """Seconds between reports; 0 if the source wants none."""
+        self._spread = self._round_trip = 0.0
 
-    def set_interval(self, interval: float, now: float) -> None:
+    def follow(self, announce: Announce, interval: float, now: float) -> None:
+        self._spread = announce.spread_us / 1e6 or min(params.EARLY_REPORT_SPREAD, interval / 4)
+        self._round_trip = announce.round_trip_ms / 1000
         if interval and (not self._interval or self._timers[Timer.REPORT] > now + 1.5 * interval):
             self._report_within(0, interval, now)
         self._interval = interval
@@ -42,21 +45,23 @@ class ReportScheduler:
     def report_soon(self, now: float) -> None:
         """Report ahead of time, but spread out, since many nodes may have the same news."""
         if self._interval:
-            self._report_within(0, min(params.EARLY_REPORT_SPREAD, self._interval / 4), now)
+            self._report_within(0, self._spread, now)
 
     def on_welcomed(self) -> None:
         self.unacknowledged = 0
 
     def on_called(self, now: float) -> None:
         self.unacknowledged = min(self.unacknowledged + UNACKNOWLEDGED_PER_CALL, MAX_UNACKNOWLEDGED)
-        self._report_within(*params.CALL_ANSWER_DELAYS, now)
+        self._report_within(0, max(self._spread, params.CALL_ANSWER_SPREAD), now)
 
     def count_report(self, answered: bool) -> None:
         self.unacknowledged = max(0, self.unacknowledged - 1) if answered else self.unacknowledged + 1
 
     def schedule_next(self, urgent: bool, now: float) -> None:
-        shortest, longest = params.URGENT_REPORT_INTERVALS
-        interval = min(longest, max(shortest, self._interval / 3)) if urgent else self._interval
+        interval, (shortest, longest) = self._interval, params.URGENT_REPORT_INTERVALS
+        if urgent:
+            backoff = params.URGENT_REPORT_BACKOFF ** min(self.unacknowledged, MAX_UNACKNOWLEDGED)
+            interval = min(longest, max(shortest, 2 * self._spread, self._round_trip / 2) * backoff)
         self._timers.set(Timer.REPORT, now + interval * self._random.uniform(0.75, 1.25))
 
     def stop(self) -> None:

@@ -16,14 +16,15 @@ from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.receiver.expiry import ExpiryTracker
 from mwncast_node.protocol.receiver.forwarding import Forwarder
 from mwncast_node.protocol.receiver.mtu import DatagramLimit
-from mwncast_node.protocol.receiver.neighbours import Neighbours
 from mwncast_node.protocol.receiver.reassembly import Reassembly
+from mwncast_node.protocol.receiver.relay_pacer import RelayPacer
 from mwncast_node.protocol.receiver.reports import ReportPacker, ReportScheduler
 from mwncast_node.protocol.receiver.states import REPORTED_AS, TRANSITIONS, SessionState, SessionTrigger
+from mwncast_node.protocol.receiver.uplink import Uplink
 from mwncast_node.protocol.timers import Timer, TimerTable
-from mwncast_node.protocol.wire.control import ControlFrameBuilder
+from mwncast_node.protocol.wire.control import ControlFrameBuilder, is_large
 from mwncast_node.protocol.wire.frames import (
-    REPORT_CHANNEL,
+    REVISION,
     SOURCE,
     Announce,
     ControlFrame,
@@ -36,6 +37,9 @@ from mwncast_node.protocol.wire.frames import (
     clip,
 )
 from mwncast_node.protocol.wire.schedule import LocalSchedule
+
+POOR_PRP = 0.6
+"""A node that hears the source no better, and has no relay yet, reports at once on any relay's probes."""
 
 
 class Session:
@@ -75,11 +79,13 @@ class Session:
         self.recoder: Recoder | None = None
         self._timers = TimerTable()
         self._forwarder: Forwarder | None = None
+        self._pacer = RelayPacer(tx, self._timers, now)
         if relay:
+            send = self._pacer.queue
             self.recoder = Recoder(
-                builder.transfer, builder.node, announce, self.schedule, self.decoder, random, tx.queue
+                builder.transfer, builder.node, announce, self.schedule, self.decoder, random, send
             )
-            self._forwarder = Forwarder(self, self.recoder, tx, self._timers, random)
+            self._forwarder = Forwarder(self, self.recoder, send, self._timers, random)
         self.pipeline = SymbolPipeline(
             builder.node, announce, self.schedule, self.decoder, self.recoder, drops, now
         )
@@ -88,12 +94,11 @@ class Session:
 
         self._life = Lifecycle(TRANSITIONS, SessionState.UNVERIFIED)
         self._expiry = ExpiryTracker(announce.floor, not announce.report_ms, self._timers)
-        self._neighbours = Neighbours(self.links, self.schedule, random)
+        self.uplink = Uplink(builder, announce, self.links, self.schedule, self._timers, tx.queue)
         self._reports = ReportScheduler(self._timers, random)
         self._packer = ReportPacker(self.links, builder.name, random)
         self._on_verified = on_verified
         self._host = host
-        self._tx = tx
         self._drops = drops
         self._polled_at = self._announced_at = self._news_at = now
         self._report_number = 0
@@ -166,10 +171,6 @@ class Session:
         recent = now - self.pipeline.symbol_at < params.SLOTS_RUNNING_TIME
         return self.decoder.slot if recent and self.announce.phase is Phase.SENDING else 0
 
-    def route(self, hops: int, now: float) -> tuple[int, int]:
-        """The next hop of a report that has made `hops`, and the slot to send it in."""
-        return self._neighbours.route(hops, self.running_slot(now), self._reports.unacknowledged, now)
-
     def on_control(self, frame: ControlFrame, now: float) -> None:
         if frame.sender == self.builder.node:
             return
@@ -180,10 +181,9 @@ class Session:
             case PlanPart():
                 self._on_plan_part(body, now)
             case Probe():
-                from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
-                self.links.on_probe(SOURCE if from_source else frame.sender, frame, body, now)
+                self._on_probe(frame, body, now)
             case Report() if forwarder := self._verified_forwarder:
-                forwarder.on_report(body, now)
+                forwarder.on_report(frame.sender, body, now)
 
     def poll(self, now: float) -> None:
         """Do what is due. What it sends is queued in the `Tx`."""
@@ -193,7 +193,7 @@ class Session:
         self._timers.set(Timer.JITTER, self.pipeline.release_at)
         if self._forwarder:
             self._forwarder.keep_time(self.decoder.slot, self.pipeline.symbol_at, now)
-            self._forwarder.repeat_end(now)
+            self._forwarder.poll(now)
         if self._expiry.advance(now):
             self.decoder.give_up(self._expiry.floor)
             if self.drained and not self.has_all_bytes:
@@ -204,10 +204,16 @@ class Session:
             # A store knows what it lacks only once it is open, which may be after the first report.
             self._asked = True
             self._reports.report_soon(now)
+        if self.links.count_finished_bursts(now) and self.announce.spread_us and self._awaits_plan:
+            self._reports.report_soon(now)
+        self._timers.set(Timer.BURST_END, self.links.probes.deadline())
         if self.ended:
             self._reports.stop()
         elif self._timers.expired(Timer.REPORT, now):
             self._report(now)
+        self.uplink.poll(self.running_slot(now), now)
+        if self._forwarder:
+            self._pacer.release(self.pipeline.symbols, self.announce.slot_rate, now)
 
     def deadline(self) -> float:
         return self._timers.next_expiry()
@@ -227,6 +233,20 @@ class Session:
     def _verified_forwarder(self) -> Forwarder | None:
         """A relay passes nothing on until it believes the source."""
         return None if self.state is SessionState.UNVERIFIED else self._forwarder
+
+    @property
+    def _awaits_plan(self) -> bool:
+        """Whether the source is waiting to hear of this node's links."""
+        poor = (
+            self.announce.probing and self.schedule.sources == {SOURCE} and self.links.prp(SOURCE) < POOR_PRP
+        )
+        return self.needs_data and bool(poor or not self.pipeline.symbols)
+
+    def _on_probe(self, frame: ControlFrame, probe: Probe, now: float) -> None:
+        from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
+        self.links.probes.on_probe(SOURCE if from_source else frame.sender, frame, probe, now)
+        if probe.padding:
+            self.datagram_limit.on_probe(is_large(frame.serial - probe.burst), self.pipeline.symbols)
 
     def _accept(self, now: float) -> None:
         self._life.fire(SessionTrigger.ACCEPT)
@@ -284,7 +304,7 @@ class Session:
             self._accept(now)
         if forwarder := self._verified_forwarder:
             forwarder.before_announcement(announce)
-        self._neighbours.on_announcement(frame.sender if announce.hops else SOURCE, announce.hops, now)
+        self.uplink.on_announcement(frame.sender if announce.hops else SOURCE, announce, now)
         if not announce.hops:
             self._source_id = frame.sender
         stale = now - self._announced_at > params.STALE_ANNOUNCEMENT_TIMEOUT
@@ -314,8 +334,8 @@ class Session:
         node, reports, self._news_at = self.builder.node, self._reports, now
         interval = announce.report_ms / 1000
         if self.schedule.sends and announce.phase is Phase.SENDING:
-            interval = min(interval, params.RELAY_REPORT_INTERVAL)
-        reports.set_interval(interval, now)
+            interval = interval if announce.spread_us else min(interval, params.RELAY_REPORT_INTERVAL)
+        reports.follow(announce, interval, now)
         if not self._report_number:
             reports.report_soon(now)
         if node in announce.welcomed and not self.welcomed:
@@ -328,6 +348,7 @@ class Session:
         self.dismissed |= node in announce.dismissed
         if node in announce.called:
             reports.on_called(now)
+            self.uplink.neighbours.on_failure(2)
         if self._timers.expired(Timer.LINK_SWEEP, now):
             self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
             self.links.sweep(announce.slot)
@@ -335,17 +356,24 @@ class Session:
     def _report(self, now: float) -> None:
         reassembly, pipeline, state = self.reassembly, self.pipeline, self.state
         answered = self.confirmed if state in (SessionState.DONE, SessionState.FAILED) else self.welcomed
+        # A node that has long heard nothing asks for an answer, so announcements can be rare on good links.
+        answered &= now - self.heard_at < params.ASKING_SILENCE or not self.announce.spread_us
         self._reports.count_report(answered)
+        if answered:
+            self.uplink.neighbours.on_success()
+        elif self._reports.unacknowledged > 1:
+            self.uplink.neighbours.on_failure(1)
         missing = reassembly.missing() if reassembly and state is SessionState.RECEIVING else []
         self._asked |= bool(missing)
-        via, slot = self.route(0, now)
         self._report_number += 1
-        self.links.count_finished_bursts(now)
-        arrived_at = max(pipeline.symbol_at - pipeline.jitter_delay, self.joined_at)
+        arrived_at = max(
+            pipeline.symbol_at - pipeline.jitter_delay + pipeline.lag.seconds(now), self.joined_at
+        )
+        probe_time = self.links.probes.probe_time
         report = Report(
             number=self._report_number,
             hops=0,
-            via=via,
+            via=SOURCE,
             node=self.builder.node,
             name=self.builder.name,
             can_relay=self.can_relay,
@@ -365,7 +393,13 @@ class Session:
             reason=clip(str(self.error or "")),
             host=self._host,
             max_datagram=self.datagram_limit.size,
+            revision=REVISION,
+            cost=self.uplink.neighbours.cost(now),
+            probe_us=0 if probe_time is None else max(1, round(min(60.0, probe_time) * 1e6)),
+            lacking=self.decoder.lacking(self.decoder.head),
+            echo=self._followed_number,
+            echo_us=round(min(60.0, now - self._news_at) * 1e6),
         )
-        self._tx.queue([self.builder.build(report, REPORT_CHANNEL, slot)])
+        self.uplink.send_own(report, self._reports.unacknowledged, now)
         awaiting_repair = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
         self._reports.schedule_next(awaiting_repair or not answered, now)

@@ -8,7 +8,7 @@ from mwncast_node.analysis.tuning import Needs
 from mwncast_node.protocol.congestion.estimator import burst_dispersion
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
 from mwncast_node.protocol.machine import Job
-from mwncast_node.protocol.params import SCHEDULE_NOTICE
+from mwncast_node.protocol.params import SCHEDULE_NOTICE, SCHEDULE_NOTICE_SLOTS
 from mwncast_node.protocol.results import Event
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.announcer import Announcer
@@ -19,8 +19,18 @@ from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.protocol.wire.schedule import schedule_of
 from mwncast_node.text import listing
 
+BULK_PACKETS = 60
 LOGGED_SPEED_CHANGE = 0.03
 """A change of speed alone is logged only if it is at least this share."""
+
+
+def _is_bulk(offer: Offer, max_payload: int) -> bool:
+    """Whether the content is long, and may be late."""
+    return offer.size > BULK_PACKETS * max_payload if offer.kind is Kind.FILES else not offer.max_delay_ms
+
+
+def _notice(slot_rate: float) -> int:
+    return max(SCHEDULE_NOTICE_SLOTS, round(slot_rate * SCHEDULE_NOTICE))
 
 
 class EpochSwitch:
@@ -45,7 +55,7 @@ class EpochSwitch:
         self._announcer = announcer
         self._encoder = encoder
         self._events = events
-        self._replanner = Replanner(options, members, jobs)
+        self._replanner = Replanner(options, members, jobs, _is_bulk(offer, max_payload))
         self.decision: Decision | None = None
         """The decision in force."""
         self.typical: Decision | None = None
@@ -67,6 +77,15 @@ class EpochSwitch:
         latest = self._coming or self.decision
         return latest is None or latest.plan.capacities.get(label) != 0
 
+    def involves(self, label: str) -> bool:
+        """Whether the latest plan asks more of this node than to listen to the source."""
+        latest = self._coming or self.decision
+        return (
+            any(label in each.relays or label in each.listens for each in latest.plan.sets)
+            if latest
+            else False
+        )
+
     def shrink(self, max_payload: int) -> None:
         """Packets get smaller as soon as the window has drained."""
         self.max_payload = max_payload
@@ -83,14 +102,15 @@ class EpochSwitch:
             self.follow(0, now, now)
         return True
 
-    def review(self, slot_rate: float, now: float) -> None:
+    def review(self, slot_rate: float, steady: bool, now: float) -> None:
+        """If it is to be `steady`, the plan changes only for a node that it does not reach."""
         assert self.decision
         table = self._replanner.table(now, waiting=False)
         # A plan that is not to adapt still has to take in a node that it has never heard of.
         unserved = set(table.receivers) - {n for n, c in self.decision.plan.capacities.items() if c > 0}
-        if table.receivers and (self._options.adaptive or unserved):
+        if table.receivers and ((self._options.adaptive and not steady) or unserved):
             self._replanner.update(table, self._needs(slot_rate), True, now)
-        self._publish(self._coming or self.decision, round(slot_rate * SCHEDULE_NOTICE))
+        self._publish(self._coming or self.decision, _notice(slot_rate))
 
     def follow(self, slot_rate: float, started_at: float, now: float) -> None:
         """Take up the newest decision: publish its schedule, and move to its speed when that begins."""
@@ -102,20 +122,25 @@ class EpochSwitch:
                 self._encoder.retune(newest.tuning, size)
                 return
             self._coming = newest
-            self._publish(newest, 0 if self._encoder.idle else round(slot_rate * SCHEDULE_NOTICE))
+            self._publish(newest, 0 if self._encoder.idle else _notice(slot_rate))
         if self._coming and self._encoder.slot + 1 >= self._announcer.schedule.start:
             before, self.decision, self._coming = self.decision, self._coming, None
+            self._encoder.follow(self._announcer.schedule)
             self._encoder.retune(self.decision.tuning, self.max_payload - self.decision.coefficient_bytes)
             self._record(before, self.decision, now - started_at)
 
     def _publish(self, decision: Decision, notice: int) -> None:
         plan, key = decision.plan, self._members.key
         keys: list[NodeKey] = [key(name) for name in plan.capacities] if plan.relays else []
-        wanted = (plan.sets, [k for k in keys if isinstance(k, int)]) if plan.relays else None
+        unaware = [member.label for member in self._members if member.reporting and not member.revision]
+        unaware = unaware if plan.source_share < 1 else []
+        wanted = (plan.sets, [k for k in keys if isinstance(k, int)], unaware) if plan.relays else None
         if wanted != self._published:
             self._published = wanted
             start = self._encoder.slot + 1 + notice
-            self._announcer.publish(schedule_of(plan, key, start, self._options.schedule, self._seed))
+            self._announcer.publish(
+                schedule_of(plan, key, start, self._options.schedule, self._seed, unaware)
+            )
 
     def _needs(self, slot_rate: float) -> Needs:
         options, offer = self._options, self._offer

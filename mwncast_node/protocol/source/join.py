@@ -8,13 +8,11 @@ from mwncast_node.protocol.source import one_way
 from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.members import Member, MemberTable
+from mwncast_node.protocol.source.probing import Prober
 from mwncast_node.protocol.timers import Timer, TimerTable
 
 CROWD = 32
 """With more members than this, checking them all after every report would keep the source from the next."""
-GOOD_PRP = 0.9
-"""No relay can do much for a node that hears the source this well."""
-ENOUGH_PROBES = 15
 
 
 class JoinStep(Enum):
@@ -35,6 +33,7 @@ class JoinPhase:
         members: MemberTable,
         epochs: EpochSwitch,
         announcer: Announcer,
+        prober: Prober,
         timers: TimerTable,
         keyed: bool,
         now: float,
@@ -43,26 +42,25 @@ class JoinPhase:
         self._members = members
         self._epochs = epochs
         self._announcer = announcer
+        self._prober = prober
         self._timers = timers
         self._keyed = keyed
         self._step = JoinStep.WAITING
-        self._launched_at = self._joined_at = self._planned_at = now
+        self._launched_at = self._joined_at = self._planned_at = self._asked_at = now
         self._count = self._unplanned_announcements = 0
         self.miss_chance = 0.0
         """Without feedback: the chance that some node was not ready when the data began."""
         timers.set(Timer.JOIN_CHECK, now)
 
-    def unlisted(self) -> list[Member]:
-        """The nodes that are not in the user's table, so that their links must be measured."""
-        listed = set(self._options.topology.receivers if self._options.topology else ())
-        return [member for member in self._members if member.pending and member.label not in listed]
+    @property
+    def waiting(self) -> bool:
+        return self._step is JoinStep.WAITING
 
-    def measuring(self, now: float) -> bool:
-        """Whether a node has joined lately, and the first plan has yet to be made."""
-        return self._step is not JoinStep.CONFIRMING and now - self._joined_at < params.JOIN_LULL
+    def ready(self, slot_rate: float, round_trip: float, spread: float, now: float) -> bool:
+        """Take whichever steps can be taken, and say whether the transfer may start.
 
-    def ready(self, slot_rate: float, now: float) -> bool:
-        """Take whichever steps can be taken, and say whether the transfer may start."""
+        `spread` is the time in which every node can report.
+        """
         options = self._options
         if len(self._members) != self._count:
             self._count, self._joined_at = len(self._members), now
@@ -74,15 +72,19 @@ class JoinPhase:
 
         if self._step is JoinStep.WAITING:
             # A one-way source has nobody to wait for, so its plan goes out from the start.
-            if options.feedback and not self._all_here(now):
+            if options.feedback and not self._all_here(round_trip, now):
+                if self._count and now - self._joined_at > params.GAUGING_DELAY + round_trip:
+                    self._prober.gauge(now)
                 if options.topology:
                     self._epochs.prepare(slot_rate, now, waiting=True)
                 return False
             self._step = JoinStep.MEASURING
         if self._step is JoinStep.MEASURING:
-            if not (self._measured(now) and self._epochs.prepare(slot_rate, now, waiting=False)):
+            if not (
+                self._prober.measure(spread, now) and self._epochs.prepare(slot_rate, now, waiting=False)
+            ):
                 return False
-            self._step, self._planned_at = JoinStep.CONFIRMING, now
+            self._step, self._planned_at, self._asked_at = JoinStep.CONFIRMING, now, now
             self._unplanned_announcements = self._announcer.number
             if not options.feedback and options.wait is None and self._epochs.decision:
                 self._announcer.repeat_urgently(
@@ -90,7 +92,12 @@ class JoinPhase:
                 )
         if not options.feedback:
             return self._announced_enough(now)
-        return now - self._planned_at > params.PLAN_CONFIRM_TIMEOUT or all(map(self._has_plan, self._members))
+        lacking = [member.report.node for member in self._members if not self._has_plan(member)]
+        if lacking and now - self._asked_at > params.PLAN_CALL_INTERVAL + round_trip + 2 * spread:
+            self._asked_at = now
+            self._announcer.resend_plan()
+            self._announcer.called.add(lacking)
+        return not lacking or now - self._planned_at > params.PLAN_CONFIRM_TIMEOUT + round_trip
 
     def _announced_enough(self, now: float) -> bool:
         announcer, wait = self._announcer, self._options.wait
@@ -101,7 +108,7 @@ class JoinPhase:
         self.miss_chance = one_way.miss_chance(self._epochs.decision, announcer.plan_parts, count)
         return True
 
-    def _all_here(self, now: float) -> bool:
+    def _all_here(self, round_trip: float, now: float) -> bool:
         options, waited = self._options, now - self._launched_at
         if options.expect or options.topology:
             longest = params.DEFAULT_WAIT if options.wait is None else options.wait
@@ -109,20 +116,11 @@ class JoinPhase:
         if options.wait is not None:
             return waited >= options.wait
         if self._count:
-            return now >= self._joined_at + params.JOIN_LULL
+            return now >= self._joined_at + params.JOIN_LULL + round_trip
         return waited >= 2 * params.DEFAULT_WAIT
-
-    def _measured(self, now: float) -> bool:
-        links = [member.links.get(self._members.source) for member in self.unlisted()]
-        good = all(link and link.measured > GOOD_PRP for link in links)
-        relays = self._options.channel_count > 1 and any(member.report.can_relay for member in self._members)
-        if all(link and link.total_tried >= ENOUGH_PROBES for link in links) and (good or not relays):
-            return True
-        return now - self._joined_at > params.MEASURING_TIME
 
     def _has_plan(self, member: Member) -> bool:
         """With a key, a node also uses no symbol until it has heard its welcome."""
         report = member.report
-        return not member.reporting or (
-            report.epoch >= self._announcer.epoch and (report.answered or not self._keyed)
-        )
+        planned = report.epoch >= self._announcer.epoch or not self._epochs.involves(member.label)
+        return not member.reporting or (planned and (report.answered or not self._keyed))

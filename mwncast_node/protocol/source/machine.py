@@ -12,22 +12,26 @@ from mwncast_node.errors import InputError, MwncastError, TransferError
 from mwncast_node.planning.model import Topology
 from mwncast_node.protocol import params
 from mwncast_node.protocol.advice import Advisor
-from mwncast_node.protocol.congestion.controller import SendLimits
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
 from mwncast_node.protocol.lifecycle import Lifecycle
 from mwncast_node.protocol.machine import Machine
 from mwncast_node.protocol.results import Event, Limit, Progress
 from mwncast_node.protocol.settings import SendOptions
-from mwncast_node.protocol.source.announcer import Announcer, announce_interval
+from mwncast_node.protocol.source import announce_interval
+from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.eviction import Eviction
 from mwncast_node.protocol.source.join import JoinPhase
 from mwncast_node.protocol.source.members import Member, MemberTable
 from mwncast_node.protocol.source.notices import SourceNotices
+from mwncast_node.protocol.source.probing import Prober
 from mwncast_node.protocol.source.replanner import measured_table
 from mwncast_node.protocol.source.report_interval import ReportInterval
-from mwncast_node.protocol.source.send_queue import FileQueue, LiveQueue, PipeQueue, SendQueue
+from mwncast_node.protocol.source.round_trip import RoundTrips
+from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue, SendQueue
 from mwncast_node.protocol.source.send_rate import SendRate
+from mwncast_node.protocol.source.sender import Sender
+from mwncast_node.protocol.source.slowdown import Slowdown
 from mwncast_node.protocol.source.states import ANNOUNCED_AS, TRANSITIONS, SourceState, SourceTrigger
 from mwncast_node.protocol.source.summary import SourceSummary
 from mwncast_node.protocol.timers import Timer, TimerTable
@@ -36,6 +40,7 @@ from mwncast_node.protocol.wire.datagrams import Transmit
 from mwncast_node.protocol.wire.frames import (
     REPORT_CHANNEL,
     SEAL_OVERHEAD,
+    SOURCE,
     SYMBOL_OVERHEAD,
     Announce,
     ControlFrame,
@@ -55,10 +60,10 @@ IDLE_REPEATS = 3
 END_REPEATS = (3, 40)
 END_MISS_RISK = 1e-4
 """It announces the end until a node on the worst link has only this chance of missing it, within bounds."""
+SEEKING_REPORTS = 2.5
+"""How much more often nodes report while the rate may be far off."""
 MAX_CALLED = 64
 """Overdue nodes that one review calls."""
-CPU_BOUND_BATCH = 170
-"""A source that finds this many slots due at once is late. Its CPU limits it, and not the pacer."""
 FULL_PIPE_BYTES = 1 << 16
 """With less than this free in a pipe's history, the slowest reader is what limits the source."""
 
@@ -99,14 +104,18 @@ class Source(Machine):
         self._announcer = Announcer(builder, random)
         self._encoder = SymbolEncoder(self.transfer, builder.node, queue, random.getrandbits(32), first_slot)
         self.tx.attach(self._encoder)
-        self._rate = SendRate(name, options, stream, now)
-        self._report_interval = ReportInterval(self._rate.automatic)
+        self._rate = SendRate(name, options, stream, self.events, now)
+        self._sender = Sender(options, queue, self._encoder, self._rate, self.tx, now)
+        self._report_interval = ReportInterval(options.shared)
+        self._round_trips = RoundTrips()
+        self._slowdown = Slowdown()
+        self._prober = Prober(options, members, self._announcer, self._rate, self._round_trips)
         self._epochs = EpochSwitch(
             options, queue.offer, datagram - self._symbol_overhead, seed & 0xFFFFFFFF,
             members, self._announcer, self._encoder, self.events, self.jobs,
         )  # fmt: skip
         self._join = JoinPhase(
-            options, members, self._epochs, self._announcer, self._timers, bool(protection), now
+            options, members, self._epochs, self._announcer, self._prober, self._timers, bool(protection), now
         )
         self._eviction = Eviction(options, timeout, members, queue)
         self._advisor = Advisor(self.drops, self.events)
@@ -117,8 +126,10 @@ class Source(Machine):
 
         self._error: str | None = None
         self._limit: Limit | None = None
-        self._passes = 0
-        self._started_at = self._ended_at = self._sent_at = now
+        self._started_at = self._ended_at = self._busy_at = now
+        self._volunteered_at = -params.NEVER
+        self._released = False
+        """Whether some node is of the first release."""
         self._news_at = now
         """When a node last joined or changed its state."""
         self._relay_count = 0
@@ -143,6 +154,9 @@ class Source(Machine):
         if frame.transfer != self.transfer:
             self.drops["foreign"] += 1
         elif isinstance(frame.body, Report) and self._running:
+            self._announcer.receipts.note(frame.sender, frame.body.sequence, frame.body.via == SOURCE)
+            if frame.body.hops:
+                self._members.vouch_for(frame.sender, now)
             self._on_report(frame.body, now)
 
     def poll(self, now: float, blocked: bool = False) -> list[Transmit]:
@@ -152,7 +166,9 @@ class Source(Machine):
         try:
             if self._timers.expired(Timer.REVIEW, now):
                 self._review(now)
-            if self.state is SourceState.JOINING and self._join.ready(self._rate.slot_rate, now):
+            if self.state is SourceState.JOINING and self._join.ready(
+                self._rate.slot_rate, self._round_trips.seconds, self._report_interval.spread, now
+            ):
                 self._start(now)
             if self.state in (SourceState.SENDING, SourceState.IDLE):
                 transmits = self._send(now, blocked)
@@ -162,7 +178,8 @@ class Source(Machine):
         if self._timers.expired(Timer.ANNOUNCE, now):
             transmits += self._announce(now)
             self._set_announce_timer(now)
-        self._set_send_timer()
+        if self.state in (SourceState.SENDING, SourceState.IDLE):
+            self._timers.set(Timer.SEND, self._sender.due())
         if self._life.allows(SourceTrigger.END_ANNOUNCED) and not self._announcer.repeating:
             self._life.fire(SourceTrigger.END_ANNOUNCED)
             self.drops |= self.queue.dropped
@@ -174,7 +191,7 @@ class Source(Machine):
         return self._timers.next_expiry()
 
     def stop(self, reason: str, now: float) -> None:
-        if self._options.loop and self._passes > self._options.passes:
+        if self._options.loop and self._sender.passes > self._options.passes:
             # Being stopped is the only way for a loop to end.
             self._end(SourceTrigger.FINISH, None, now)
         else:
@@ -204,13 +221,14 @@ class Source(Machine):
             return
         known = self._members.find(report.node)
         before = known.report if known else None
-        member = self._members.on_report(report, now)
+        overloaded = before is not None and self._rate.overloaded_after(before.slot)
+        member = self._members.on_report(report, now, overloaded)
         if member is None:
             if known is None:
                 self.drops["too_many_nodes" if report.node else "implausible"] += 1
             return
-        in_use = self.state is SourceState.SENDING and member.label in self._epochs.relays
-        self._members.expect_report(member, self._report_interval.seconds(self._quiet(now), in_use), now)
+        self._round_trips.on_report(report, now)
+        self._members.expect_report(member, self._report_seconds(now), self._round_trips.seconds, now)
         self._answer(member)
         if member.reporting and member.max_datagram and self._shrink(member.max_datagram, member.label):
             self._members.forget_links(member)
@@ -224,7 +242,11 @@ class Source(Machine):
             self._news_at = now
         overran = before is not None and report.overruns > before.overruns
         self._report_interval.on_report(report)
-        self._rate.on_report(member, overran, now)
+        self._rate.on_report(member, (self.name, *self._epochs.relays), overran, now)
+        if (decision := self._epochs.decision) and before and member.pending and not overran:
+            self._slowdown.on_backlog(report, decision.tuning, self._encoder.slot)
+            if not overloaded:
+                self._slowdown.on_loss(before, report, decision.tuning, self._encoder.window.head)
         if overran and self._options.rate:
             self._notices.on_overrun(member.label, self._options.rate)
         self._release_pipe()
@@ -237,7 +259,7 @@ class Source(Machine):
             settled = report.state in (State.DONE, State.FAILED)
             (announcer.confirmed if settled else announcer.welcomed).add([report.node])
         if member.reporting and report.epoch < announcer.epoch:
-            announcer.resend_plan()
+            announcer.on_plan_missed(report.echo if self._epochs.involves(member.label) else 0)
 
     def _shrink(self, size: int, whose: str) -> bool:
         """Fit datagrams to this size, and say whether they were larger. They never grow again."""
@@ -250,63 +272,39 @@ class Source(Machine):
         self.events.append(Event("mtu", message, details={"datagram": size}))
         return True
 
-    def _quiet(self, now: float) -> bool:
-        """Whether nothing has happened for so long that reports need only show that nodes are alive."""
-        paused = now - max(self._sent_at, self._news_at) > params.QUIET_AFTER
-        return paused and self.state is not SourceState.SENDING and not self._join.measuring(now)
+    def _report_seconds(self, now: float) -> float:
+        """Reports need only show that nodes are alive when nothing has happened for a while.
+
+        Before the start, nodes report their news unasked. A released one does not.
+        """
+        paused = self._age(now) > params.QUIET_AFTER and self.state is not SourceState.SENDING
+        unasked = self.state is SourceState.JOINING and len(self._members) and not self._released
+        return self._report_interval.quiet if paused or unasked else self._report_interval.busy
 
     # Sending.
 
     def _start(self, now: float) -> None:
         self._life.fire(SourceTrigger.START)
-        self._started_at = self._sent_at = self._news_at = now
+        self._started_at = self._news_at = self._busy_at = now
         self._timers.stop(Timer.JOIN_CHECK)
-        self._timers.set(Timer.REVIEW, now)
+        self._announcer.repeat_urgently(1)
         self.events += self._summary.start_events()
+        self._review(now)
 
     def _send(self, now: float, blocked: bool) -> list[Transmit]:
-        encoder, rate, queue = self._encoder, self._rate, self.queue
-        self._epochs.follow(rate.slot_rate, self._started_at, now)
-        rate.set_slot_bytes(encoder.size + SYMBOL_OVERHEAD + self.tx.overhead)
-        self._begin_pass()
-        allowed, before = rate.pacer.allowance(now, rate.slot_bytes), encoder.slot
-        transmits: list[Transmit] = []
-        if blocked:
-            self._timers.set(Timer.SEND_RETRY, now + params.SEND_RETRY_DELAY)
-        elif allowed >= rate.pacer.batch(rate.slot_bytes):
-            transmits = self.tx.emit(allowed, now)
-            # Files may have nothing for the moment, such as a digest that is still being computed.
-            self._timers.set(Timer.SEND_RETRY, now + (0.0 if transmits else params.SEND_RETRY_DELAY))
-        if sent := encoder.slot - before:
-            self._sent_at = now
-            rate.on_sent(encoder.slot, sent, queue.ready, now)
+        self._epochs.follow(self._rate.slot_rate, self._started_at, now)
+        if self._options.adaptive and self._options.load is None:
+            # What a probe adds to the rate is likely to be dropped, so it carries no more packets.
+            self._encoder.slow_down(self._slowdown.factor(self._encoder.slot) / self._rate.surplus)
+        if transmits := self._sender.send(blocked, now):
             self._release_pipe()
-        limits = SendLimits.SOCKET if blocked else SendLimits.NONE
-        if not queue.ready or queue.stalled_since is not None:
-            limits |= SendLimits.APPLICATION
-        elif sent == allowed < CPU_BOUND_BATCH:
-            limits |= SendLimits.PACER
-        rate.on_limited(limits)
-        if self.state is SourceState.IDLE and not encoder.idle:
+        if self.state is SourceState.IDLE and not self._encoder.idle:
             self._life.fire(SourceTrigger.WINDOW_OPENED)
-        elif self.state is SourceState.SENDING and encoder.idle:
+        elif self.state is SourceState.SENDING and self._encoder.idle:
             self._life.fire(SourceTrigger.WINDOW_CLOSED)
             self._announcer.repeat_urgently(IDLE_REPEATS)
             self._timers.set(Timer.REVIEW, now)
         return transmits
-
-    def _set_send_timer(self) -> None:
-        if self.state in (SourceState.SENDING, SourceState.IDLE):
-            paced = self._rate.pacer.next_batch(self._rate.slot_bytes)
-            self._timers.set(Timer.SEND, max(self._encoder.due(), paced, self._timers[Timer.SEND_RETRY]))
-
-    def _begin_pass(self) -> None:
-        """With nobody to ask for bytes, a one-way source queues them all itself."""
-        options, queue = self._options, self.queue
-        due = not options.feedback and (options.loop or self._passes < options.passes)
-        if due and isinstance(queue, FileQueue) and self._encoder.idle and not queue.ready:
-            self._passes += 1
-            queue.begin_pass()
 
     def _release_pipe(self) -> None:
         if isinstance(self.queue, PipeQueue):
@@ -317,17 +315,25 @@ class Source(Machine):
 
     def _review(self, now: float) -> None:
         members, (shortest, longest) = self._members, params.REVIEW_INTERVALS
-        wanted = max(
-            len(members) * params.REVIEW_TIME_PER_NODE, self._report_interval.seconds(self._quiet(now)) / 10
-        )
+        wanted = max(len(members) * params.REVIEW_TIME_PER_NODE, self._report_seconds(now) / 10)
         self._timers.set(Timer.REVIEW, now + min(longest, max(shortest, wanted)))
-        # Only after every other announcement, or calls would keep announcements urgent without a break.
-        if self._announcer.number % 2:
+        if self._timers.expired(Timer.CALL, now):
+            pause = 10 * announce_interval.urgent(self._rate.pacer.rate, 1) + self._round_trips.seconds / 2
+            self._timers.set(Timer.CALL, now + pause)
             self._announcer.called.add(members.review(now)[:MAX_CALLED])
         self._relay_count = sum(member.can_send(now) for member in members)
-        self._rate.review(self._report_interval.busy, now)
-        reporters = max(sum(member.reporting for member in members), members.missing)
-        self._report_interval.update(reporters, self._rate.pacer.rate, self._encoder.slots)
+        reporting = [member for member in members if member.reporting]
+        self._round_trips.keep_only(member.report.node for member in reporting)
+        self._released = any(not member.revision for member in reporting)
+        self._rate.review(self._report_interval.busy, self._round_trips.seconds, now)
+        settled = not self._rate.steering and self._encoder.slots >= params.SETTLING_SLOTS
+        waiting = self.state is SourceState.JOINING
+        rate = self._control_rate(now) * (SEEKING_REPORTS if self._rate.seeking and not waiting else 1)
+        before = self._report_interval.busy
+        age = None if waiting else now - self._started_at
+        self._report_interval.update(max(len(reporting), members.missing), rate, settled, age)
+        if self._report_interval.busy < before / 2 and before > params.SENDING_ANNOUNCE_INTERVALS[1]:
+            self._announcer.repeat_urgently(1)
         self._advisor.warn_of_drops()
         self._review_input(now)
         if self.state is SourceState.JOINING:
@@ -353,13 +359,23 @@ class Source(Machine):
             queue.expire(now)
             self.drops |= queue.dropped
             if self.state is not SourceState.JOINING:
-                bits_a_packet = 8 * self._rate.slot_bytes / self._encoder.window.speed
-                self._notices.review_live_input(queue, self._encoder.size, float(bits_a_packet), now)
+                bits_a_packet = 8 * self._rate.slot_bytes / self._encoder.speed
+                self._notices.review_live_input(queue, self._encoder.size, bits_a_packet, now)
 
     def _adapt(self, now: float) -> None:
         epochs, limit = self._epochs, self._rate.limit
-        epochs.review(self._rate.slot_rate, now)
+        # Nodes that finish change the table, which is no reason for a new plan with so little left to send.
+        if not self.queue.nearly_done(self._encoder.window.width * self._encoder.size):
+            self._busy_at = now
+        steady = self._rate.inquiring or 0 < now - self._busy_at < params.END_GAME_TIME
+        epochs.review(self._rate.slot_rate, steady, now)
         self._searching = any(member.pending and not epochs.reaches(member.label) for member in self._members)
+        self._prober.review(
+            self._searching,
+            self.state is SourceState.SENDING and not self._rate.inquiring,
+            epochs.relays,
+            now,
+        )
         if isinstance(self.queue, PipeQueue) and self.queue.free < FULL_PIPE_BYTES:
             pending = (member for member in self._members if member.pending)
             if slowest := min(pending, key=lambda member: member.report.held, default=None):
@@ -375,7 +391,11 @@ class Source(Machine):
         queue, options, members = self.queue, self._options, self._members
         drained = queue.ended and not queue.ready and self._encoder.idle
         if not options.feedback:
-            return drained and not options.loop and (self._passes >= options.passes or not queue.offer.size)
+            return (
+                drained
+                and not options.loop
+                and (self._sender.passes >= options.passes or not queue.offer.size)
+            )
         if any(member.pending for member in members):
             return False
         wanted = any(member.report.state is not State.RELAYING for member in members)
@@ -409,35 +429,56 @@ class Source(Machine):
 
     # Announcements.
 
+    def _age(self, now: float) -> float:
+        """Seconds since there was news, or data."""
+        return now - max(self._sender.sent_at, self._news_at)
+
+    def _control_rate(self, now: float) -> float:
+        """What control frames take their shares of. A source that has long waited alone allows for the worst."""
+        unknown = self._rate.automatic and not (self._rate.probed or self._encoder.slots)
+        return (
+            announce_interval.SLOW_RADIO
+            if unknown and self._age(now) > params.JOIN_LULL
+            else self._rate.pacer.rate
+        )
+
     def _set_announce_timer(self, now: float) -> None:
-        quiet = now - self._sent_at > params.QUIET_AFTER
-        interval = announce_interval(self.state, self._rate.slot_rate, self._join.measuring(now), quiet)
-        self._timers.set(Timer.ANNOUNCE, self._announcer.due(interval))
+        rate, senders = self._control_rate(now), 1 + len(self._epochs.relays)
+        routine = announce_interval.routine(self.state, rate, self._rate.slot_rate, senders, self._age(now))
+        if self._released and self.state is not SourceState.SENDING:
+            # Such a node does not ask when it hears nothing, so it must not have to.
+            routine = min(routine, params.QUIET_ANNOUNCE_INTERVALS[0])
+        self._timers.set(
+            Timer.ANNOUNCE, self._announcer.due(routine, announce_interval.urgent(rate, senders))
+        )
 
     def _announce(self, now: float) -> list[Transmit]:
-        options, sending = self._options, self.state is SourceState.SENDING
-        slot = self._encoder.slot if sending else 0
-        if not options.feedback:
+        sending = self.state is SourceState.SENDING
+        if not self._options.feedback:
             self._announcer.resend_plan()
-        self.tx.queue(self._announcer.announce(self._status(now), slot, now))
-        newcomers = self.state is SourceState.JOINING or (
-            self.state is SourceState.IDLE and now - self._news_at < params.NEWCOMER_PROBE_TIME
-        )
-        relayed = sending and self._epochs.relays and options.adaptive
-        wanted = newcomers or relayed or (self._searching and self._running)
-        if options.feedback and wanted and self._timers.expired(Timer.PROBE, now):
-            pause = params.SEARCH_PROBE_INTERVAL if self._searching else params.SOURCE_PROBE_INTERVAL
-            self._timers.set(Timer.PROBE, now + (params.NEWCOMER_PROBE_INTERVAL if newcomers else pause))
-            self.tx.queue(self._announcer.probe_burst(slot))
+        slot, probe_size = self._encoder.slot if sending else 0, self._epochs.max_payload + SYMBOL_OVERHEAD
+        self.tx.queue(self._announcer.announce(self._status(now), slot, probe_size, now))
+        self._round_trips.on_announcement(self._announcer.number, now)
         before = self.tx.sent_bytes
         transmits = self.tx.emit(0, now)
-        if sending:
+        if self.state is not SourceState.JOINING:
             self._rate.pacer.spend(self.tx.sent_bytes - before)
         return transmits
 
+    def _volunteers(self, now: float) -> int:
+        """How many relays should pass on the announcement that is about to go."""
+        waiting = self.state is SourceState.JOINING and self._join.waiting
+        seeking = self._running and (waiting or self._searching or self._members.missing > 0)
+        interval = announce_interval.volunteering(
+            self._control_rate(now), now - self._news_at if seeking else None
+        )
+        if now - self._volunteered_at < interval or not self._running:
+            return 0
+        self._volunteered_at = now
+        return announce_interval.VOLUNTEERS
+
     def _status(self, now: float) -> Announce:
-        window, offer = self._encoder.window, self.queue.offer
-        interval = self._report_interval.seconds(self._quiet(now)) if self._options.feedback else 0
+        window, offer, feedback = self._encoder.window, self.queue.offer, self._options.feedback
         return Announce(
             number=0,
             hops=0,
@@ -449,21 +490,16 @@ class Source(Machine):
             head=window.head,
             floor=window.floor,
             window=window.width,
-            speed_ppm=round(window.speed * 1_000_000),
+            speed_ppm=round(self._encoder.speed * 1_000_000),
             slot_rate=min(0xFFFFFFFF, round(self._rate.slot_rate)),
-            report_ms=round(interval * 1000),
+            report_ms=round(self._report_seconds(now) * 1000) if feedback else 0,
             relays=self._relay_count,
-            probing=self._probing(),
+            probing=self._prober.probing if self._running else Probing.NEVER,
             room=self._epochs.max_payload,
             reason=clip(self._error or "") if self.state is SourceState.ABORTING else "",
+            volunteers=self._volunteers(now),
+            probe_round=self._prober.round,
+            probe_floor=round(100 * self._prober.floor),
+            spread_us=round(self._report_interval.spread * 1e6),
+            round_trip_ms=round(self._round_trips.seconds * 1000),
         )
-
-    def _probing(self) -> Probing:
-        options = self._options
-        if not options.feedback or options.channel_count == 1:
-            return Probing.NEVER
-        if self.state is SourceState.JOINING:
-            return Probing.EAGERLY if self._join.unlisted() else Probing.NEVER
-        if self._searching and self._running:
-            return Probing.EAGERLY
-        return Probing.SOMETIMES if options.adaptive and self.state is SourceState.SENDING else Probing.NEVER

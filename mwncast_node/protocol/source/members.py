@@ -34,11 +34,16 @@ class Member:
     """What its decoder had settled when it last gained bytes."""
     due_at: float = 0.0
     """When its next report is overdue."""
+    patience: float = params.CALL_TIMEOUT
+    """How long it may take to answer a call."""
     called_at: float | None = None
     """Since when it has been asked for a report, and not answered."""
+    vouched_at: float = -params.NEVER
+    """When there was last other evidence that it is alive: some node heard it, or it passed a report on."""
     silent: bool = False
     host: int = 0
     max_datagram: int = 0
+    revision: int = 0
     """The latest that it said of each. A relay of an older version strips them from its reports."""
     predecessor: "Member | None" = None
     """A member of which this may be the restart. It does not count as another node while that is open."""
@@ -76,8 +81,15 @@ class Member:
         return self.dismissal or ("went silent" if self.silent else "is incomplete")
 
     def can_send(self, now: float) -> bool:
-        answers = self.called_at is None or now - self.called_at < params.CALL_TIMEOUT
-        return self.report.can_relay and self.active and answers
+        """A relay is alive while anyone hears it, even if its own reports do not arrive."""
+        answers = not self.silent and (self.called_at is None or now - self.called_at < self.patience)
+        alive = answers or now - self.vouched_at < self.patience + self.due_at - self.heard_at
+        return (
+            self.report.can_relay
+            and alive
+            and self.dismissal is None
+            and self.report.state is not State.FAILED
+        )
 
     def status(self, capacity: float) -> NodeStatus:
         state = self.report.state.name.lower()
@@ -139,8 +151,11 @@ class MemberTable:
             return 0
         return max(len(self.absent()), (self._options.expect or 0) - self.hosts)
 
-    def on_report(self, report: Report, now: float) -> Member | None:
-        """Take in a report. Returns its member, or None if it is old news or there is no room."""
+    def on_report(self, report: Report, now: float, overloaded: bool = False) -> Member | None:
+        """Take in a report. Returns its member, or None if it is old news or there is no room.
+
+        `overloaded` says that the loss in it may be of the source's making.
+        """
         member = self._by_id.get(report.node)
         if member is None:
             member = self._admit(report, now)
@@ -159,15 +174,13 @@ class MemberTable:
             # Near capacity a decoder may gather symbols for thousands of slots before a run comes out.
             member.progress_at = now
         member.report, member.heard_at, member.called_at, member.silent = report, now, None, False
-        member.host, member.max_datagram = (
-            report.host or member.host,
-            report.max_datagram or member.max_datagram,
-        )
+        member.host, member.revision = report.host or member.host, report.revision or member.revision
+        member.max_datagram = report.max_datagram or member.max_datagram
         for newcomer in [each for each in self._undecided if each.predecessor is member]:
             if now > newcomer.joined_at + params.MAX_REORDER_DELAY or not member.reporting:
                 self._decide(newcomer)
                 self._shared_names.add(report.name)
-        self._count(member, report)
+        self._count(member, report, overloaded, now)
         return member
 
     def finished_before(self, report: Report) -> bool:
@@ -181,9 +194,16 @@ class MemberTable:
         """What was measured so far does not hold for the frames to come."""
         member.links = {}
 
-    def expect_report(self, member: Member, interval: float, now: float) -> None:
+    def vouch_for(self, key: NodeKey, now: float) -> None:
+        if member := self.find(key):
+            member.vouched_at = now
+
+    def expect_report(self, member: Member, interval: float, round_trip: float, now: float) -> None:
         """The member has just reported, and should again after `interval`."""
         member.due_at = now + params.REPORT_GRACE + params.REPORT_GRACE_INTERVALS * interval
+        member.patience = (
+            params.CALL_TIMEOUT + round_trip + params.CALL_TIME_A_FRAME * min(100, member.report.cost / 100)
+        )
 
     def review(self, now: float) -> list[int]:
         """Give up on the silent, and return the ids of those who should be asked for a report."""
@@ -191,7 +211,7 @@ class MemberTable:
         for member in [m for m in self if now > m.due_at and (m.reporting or m.silent)]:
             if member.called_at is None:
                 member.called_at = now
-            if now - member.called_at >= params.CALL_TIMEOUT and self._replace(member):
+            if now - member.called_at >= member.patience and self._replace(member):
                 continue
             if member.silent:
                 continue
@@ -222,7 +242,7 @@ class MemberTable:
         former = self._same_host(report)
         predecessor = former if former and former.reporting else None
         if predecessor:
-            former = None
+            former, predecessor.due_at = None, min(predecessor.due_at, now + params.MAX_REORDER_DELAY)
         elif former:
             self._remove(former)
         label, copy = former.label if former else report.name, 1
@@ -282,7 +302,7 @@ class MemberTable:
         self._log("restarted", new, "was restarted")
         return True
 
-    def _count(self, member: Member, report: Report) -> None:
+    def _count(self, member: Member, report: Report, overloaded: bool, now: float) -> None:
         for key, heard, tried in report.links:
             sender = self.source if key == SOURCE else (found := self.find(key)) and found.label
             if not sender or (key not in member.counts and len(member.counts) >= MAX_LINKS_KEPT):
@@ -292,7 +312,9 @@ class MemberTable:
             if heard >= before[0] and tried >= before[1]:
                 if sender not in member.links:
                     member.links[sender] = self._new_estimator(sender, member.label)
-                member.links[sender].observe(heard - before[0], tried - before[1])
+                member.links[sender].observe(heard - before[0], tried - before[1], overloaded)
+                if heard > before[0]:
+                    self.vouch_for(key, now)
 
     def _new_estimator(self, sender: str, receiver: str) -> LinkEstimator:
         table = self._table

@@ -14,6 +14,7 @@ from mwncast_node.protocol.source.members import Member, MemberTable
 
 ASSUMED_LOSS = 0.1
 """What a one-way source allows for when it is told nothing."""
+UNMEASURED_PRP = 0.8
 HYSTERESIS = 1.025
 """A new schedule replaces the one in force only if it gains this."""
 RELAY_GAIN = 1.08
@@ -54,8 +55,10 @@ def measured_table(members: MemberTable) -> Topology:
 def decide(table: Topology, options: SendOptions, needs: Needs, current: Decision | None) -> Decision:
     """The slow part, which reads nothing that changes and so may run in a thread."""
     limit = params.PLANNING_TIME_LIMIT if current else None
-    plan = make_plan(table, options.channel_count, options.planner, time_limit=limit)
-    if options.topology is None:
+    plan = make_plan(
+        table, options.channel_count, options.planner, time_limit=limit, medium=options.medium or "separate"
+    )
+    if options.topology is None or options.shared:
         plan = _unless_beaten(table, (RelaySet((), 1.0),), plan, RELAY_GAIN)
     if current and plan.relays and (sets := _surviving(current.plan, table)):
         plan = _unless_beaten(table, sets, plan, HYSTERESIS)
@@ -85,7 +88,9 @@ def _unless_beaten(table: Topology, sets: tuple[RelaySet, ...], rival: Plan, mar
 class Replanner:
     """Asks for a new decision, off the loop, whenever the table has changed enough to matter."""
 
-    def __init__(self, options: SendOptions, members: MemberTable, jobs: list[Job]) -> None:
+    def __init__(self, options: SendOptions, members: MemberTable, jobs: list[Job], bulk: bool) -> None:
+        """`bulk` says that a speed which is a little too high at first does no harm."""
+        self._bulk = bulk and not options.target_loss and not options.max_delay
         self._options = options
         self._members = members
         self._jobs = jobs
@@ -139,9 +144,18 @@ class Replanner:
         links = {} if given is None else dict(given.links)
         for member in members:
             if options.adaptive or given is None or member.label not in given.receivers:
-                links.update(
-                    {(sender, member.label): link.lower_bound for sender, link in member.links.items()}
-                )
+                for sender, link in member.links.items():
+                    links[sender, member.label] = (
+                        link.hoped if self._bulk and member.revision else link.lower_bound
+                    )
+        # Its reports arrive, so the source's symbols may too. They will measure the link.
+        guess = min(
+            (links[source, each.label] for each in members if links.get((source, each.label))),
+            default=UNMEASURED_PRP,
+        )
+        for member in members:
+            if not member.report.hops and not any(link.total_tried for link in member.links.values()):
+                links.setdefault((source, member.label), guess)
         links = {
             pair: prp for pair, prp in links.items() if prp > 0 and pair[0] in senders and pair[1] in names
         }

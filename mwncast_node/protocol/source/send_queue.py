@@ -46,6 +46,10 @@ class SendQueue(ABC):
     def request(self, report: Report) -> None:
         """Queue what a node lacks."""
 
+    def nearly_done(self, size: int) -> bool:
+        """Whether all of the content is known, and at most so many bytes wait."""
+        return self.ended
+
     def extent(self) -> Extent:
         return Extent()
 
@@ -72,6 +76,9 @@ class RangeQueue(SendQueue):
     @property
     def ready(self) -> bool:
         return bool(self._wanted)
+
+    def nearly_done(self, size: int) -> bool:
+        return self.ended and self._wanted.total <= size
 
     def take(self, count: int, size: int, number: int, now: float) -> list[bytes]:
         data_size = size - HEADER_SIZE

@@ -1,11 +1,13 @@
 """The source's rate: a pacer, set by `--rate` or by the rate controller, and what limits it."""
 
+from collections.abc import Collection
+
 from mwncast_node.protocol.congestion.controller import START, RateController, SendLimits
-from mwncast_node.protocol.congestion.estimator import LinkEstimator
 from mwncast_node.protocol.congestion.pacer import LAZY_TICK, TICK, Pacer, SendLog
 from mwncast_node.protocol.congestion.signals import DISK_BUSY
-from mwncast_node.protocol.params import FIXED_RATE_CHECK_INTERVAL
-from mwncast_node.protocol.results import Cause, Limit
+from mwncast_node.protocol.congestion.states import RateState
+from mwncast_node.protocol.params import FIXED_RATE_CHECK_INTERVAL, NEVER
+from mwncast_node.protocol.results import Cause, Event, Limit
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.members import Member
 
@@ -17,16 +19,22 @@ REACHED_SHARE = 0.85
 
 
 class SendRate:
-    def __init__(self, source: str, options: SendOptions, live: bool, now: float) -> None:
+    def __init__(
+        self, source: str, options: SendOptions, live: bool, events: list[Event], now: float
+    ) -> None:
         self._source = source
         self.automatic = options.rate is None and options.feedback
-        self._controller = (
-            RateController(source, LIVE_START if live else START, now) if self.automatic else None
-        )
-        rate = self._controller.rate if self._controller else options.rate or ONE_WAY_RATE
-        self.pacer = Pacer(rate, TICK if self.automatic or live else LAZY_TICK, now)
+        fixed = None if self.automatic else options.rate or ONE_WAY_RATE
+        self._controller = RateController(source, fixed, events, now)
+        self._first_rate = LIVE_START if live else START
+        self._controller.start_at(self._first_rate, None)
+        self.pacer = Pacer(self._controller.rate, TICK if self.automatic or live else LAZY_TICK, now)
+        if not options.feedback:
+            # Nobody could tell it that its batches overflow a queue.
+            self.pacer.send_smoothly()
         self.slot_bytes = 1500
         """Bytes that one slot takes on the wire."""
+        self._probe_us = NEVER
         self._log = SendLog()
         self._slot = 0
         self._busy_since: float | None = None
@@ -47,13 +55,38 @@ class SendRate:
 
     @property
     def limit(self) -> Limit:
-        return self._controller.limit if self._controller else self._fixed_limit
+        return self._fixed_limit if self._controller.limit.cause == "rate" else self._controller.limit
+
+    @property
+    def probed(self) -> bool:
+        """Whether probes have shown how fast the path is."""
+        return self._probe_us < NEVER
+
+    @property
+    def inquiring(self) -> bool:
+        return self._controller.inquiring
+
+    @property
+    def seeking(self) -> bool:
+        return self._controller.seeking
+
+    @property
+    def surplus(self) -> float:
+        return self._controller.surplus
+
+    def overloaded_after(self, slot: int) -> bool:
+        return self._controller.overloaded_after(slot)
+
+    @property
+    def steering(self) -> bool:
+        """Whether reports set the rate."""
+        return self._controller.state is not RateState.FIXED
 
     def set_slot_bytes(self, size: int) -> None:
         self.slot_bytes = size
 
     def on_sent(self, slot: int, count: int, more: bool, now: float) -> None:
-        """`count` slots were sent, up to `slot`. `more` says that further data is waiting."""
+        """`count` slots went by, up to `slot`. `more` says that further data is waiting."""
         if self._busy_since is not None:
             self._busy_time += now - self._busy_since
             self._busy_bytes += count * self.slot_bytes
@@ -61,34 +94,40 @@ class SendRate:
         self._slot = slot
         self._log.note(slot, now)
         self.pacer.spend(count * self.slot_bytes)
-        if self._controller:
-            self._controller.on_sent(slot, self.slot_bytes * 8)
+        self._controller.on_sent(slot, self.slot_bytes * 8)
 
     def on_limited(self, limits: SendLimits) -> None:
         self._limits |= limits
-        if self._controller:
-            self._controller.on_limited(limits)
+        self._controller.on_limited(limits)
 
-    def on_report(self, member: Member, overran: bool, now: float) -> None:
-        report = member.report
-        if self._controller is None:
-            if overran or report.backlog > DISK_BUSY:
-                self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
-                self._checked = (now, self._slot)
-        elif member.reporting:
-            link = member.links.get(self._source) or LinkEstimator()
-            self._controller.on_report(member.label, report, self._log.time_of(report.slot), link, now)
-            self.pacer.set_rate(self._controller.rate)
+    def on_report(self, member: Member, senders: Collection[str], overran: bool, now: float) -> None:
+        """`senders` are the source and the relays in use."""
+        report, controller = member.report, self._controller
+        if not self._slot and 0 < report.probe_us < self._probe_us:
+            # The quickest timing stands, since other traffic and busy hosts only make a path seem slower.
+            self._probe_us = report.probe_us
+            controller.start_at(self._first_rate, 8e6 * self.slot_bytes / report.probe_us)
+        if overran or report.backlog > DISK_BUSY:
+            self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
+            self._checked = (now, self._slot)
+        if not member.reporting:
+            controller.forget(report.node)
         else:
-            self._controller.forget(report.node)
+            links = [member.links[sender] for sender in senders if sender in member.links]
+            controller.on_report(member.label, report, self._log.time_of(report.slot), links, now)
+        self._follow_controller()
 
-    def review(self, report_interval: float, now: float) -> None:
-        if self._controller:
-            self._controller.review(report_interval, now)
-            self.pacer.set_rate(self._controller.rate)
-        elif now - self._checked[0] > FIXED_RATE_CHECK_INTERVAL:
+    def review(self, report_interval: float, round_trip: float, now: float) -> None:
+        self._controller.review(report_interval, round_trip, now)
+        self._follow_controller()
+        if now - self._checked[0] > FIXED_RATE_CHECK_INTERVAL:
             self._fixed_limit = Limit(self._source, self._fixed_rate_cause(now))
             self._checked, self._limits = (now, self._slot), SendLimits.NONE
+
+    def _follow_controller(self) -> None:
+        self.pacer.set_rate(self._controller.rate)
+        if self._controller.inquiring:
+            self.pacer.send_smoothly()
 
     def _fixed_rate_cause(self, now: float) -> Cause:
         since, slot = self._checked

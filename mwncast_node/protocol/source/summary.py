@@ -67,7 +67,7 @@ class SourceSummary:
             queue.offer.size if queue.offer.kind is Kind.FILES else None,
             self._encoder.slots,
             sum(node.lost for node in nodes.values()),
-            float(self._encoder.window.speed) if decision else 0.0,
+            self._encoder.speed if decision else 0.0,
             self._rate.pacer.rate,
             limit,
             decision.bottleneck if decision else None,

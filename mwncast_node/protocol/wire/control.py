@@ -1,7 +1,8 @@
 """Addressing and numbering one node's control frames."""
 
 from mwncast_node.protocol.params import PROBES_PER_BURST
-from mwncast_node.protocol.wire.frames import Body, ControlFrame, Probe
+from mwncast_node.protocol.wire.frames import SEAL_OVERHEAD, Body, ControlFrame, Probe, pack
+from mwncast_node.protocol.wire.limits import MIN_DATAGRAM
 
 
 class ControlFrameBuilder:
@@ -17,6 +18,18 @@ class ControlFrameBuilder:
         self._serial += 1
         return ControlFrame(self.transfer, self.node, channel, slot, self._serial, self.name, body)
 
-    def probe_burst(self, channel: int, slot: int) -> list[ControlFrame]:
-        body = Probe(self._serial, PROBES_PER_BURST)
-        return [self.build(body, channel, slot) for _ in range(PROBES_PER_BURST)]
+    def probe_burst(self, channel: int, slot: int, size: int) -> list[ControlFrame]:
+        """Probes of `size` bytes, but for every second one, which fits any path and so shows a narrow hop."""
+        frames, burst = [], self._serial
+        for index in range(1, PROBES_PER_BURST + 1):
+            frame = self.build(Probe(burst, PROBES_PER_BURST), channel, slot)
+            wanted = size if is_large(index) else min(size, MIN_DATAGRAM - SEAL_OVERHEAD)
+            # The padding's length takes one byte more than that of none.
+            frame.body = Probe(burst, PROBES_PER_BURST, bytes(max(0, wanted - len(pack(frame)) - 1)))
+            frames.append(frame)
+        return frames
+
+
+def is_large(index: int) -> bool:
+    """Whether the probe at this place in a burst, counted from 1, is as large as a symbol."""
+    return index % 2 == 1

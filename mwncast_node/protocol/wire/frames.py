@@ -24,6 +24,7 @@ from mwncast_node.protocol.wire.limits import (
     MAX_NUMBER,
     MAX_PLAN_PARTS,
     MAX_RANGES,
+    MAX_RECEIPTS,
     MAX_TEXT_BYTES,
     PLAN_PART_SIZE,
 )
@@ -31,10 +32,14 @@ from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.text import MAX_NODE_NAME_BYTES
 
 VERSION = 1
+REVISION = 1
+"""What this program understands within that version, which it says in its reports."""
 REPORT_CHANNEL = MAX_CHANNELS
 """The return path of channel 0. It has a group of its own, so that receivers need not read reports."""
 SOURCE = 0
 """Stands for the source wherever a frame names a node."""
+ANY_RELAY = 0xFFFFFFFF
+"""As a report's `via`: its node knows no way back."""
 
 Number = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
 Word = Annotated[int, Meta(ge=0, le=0xFFFFFFFF)]
@@ -107,6 +112,15 @@ class Extent(Struct, array_like=True, frozen=True):
     digest: Annotated[bytes, Meta(max_length=32)] = b""
 
 
+class Receipt(Struct, array_like=True, frozen=True):
+    """Which of a neighbour's latest reports arrived, by their `sequence`."""
+
+    node: Word
+    latest: Number
+    bits: Word
+    """Bit n is set if the one n before the latest arrived."""
+
+
 class Announce(Struct, array_like=True, frozen=True, tag=0):
     number: Number
     hops: Hops
@@ -130,6 +144,19 @@ class Announce(Struct, array_like=True, frozen=True, tag=0):
     probing: Probing = Probing.NEVER
     room: Word = 0
     """The most bytes of coefficients and payload that a symbol may carry, or 0 if that is not said."""
+    volunteers: Word = 4
+    """About how many relays that need not pass this on should do so anyway, for nodes not yet known."""
+    probe_round: Word = 0
+    """Each relay sends a burst of probes when this changes. 0: `probing` says how often."""
+    probe_floor: Word = 0
+    """A relay that hears under this percentage of the source's frames is of no use, and sends none."""
+    spread_us: Word = 0
+    """The time in which every node can send one report. 0 if that is not said."""
+    round_trip_ms: Annotated[int, Meta(ge=0, le=60_000)] = 0
+    cost: Word = 0
+    """1, plus a hundred times the frames that a report takes from this sender to the source. 0: the sender
+    gives no receipts. This and the next are each sender's own."""
+    receipts: Annotated[tuple[Receipt, ...], Meta(max_length=MAX_RECEIPTS)] = ()
 
     def __post_init__(self) -> None:
         offer = self.offer
@@ -162,6 +189,8 @@ class Probe(Struct, array_like=True, frozen=True, tag=2):
 
     burst: Number
     count: Annotated[int, Meta(ge=2, le=256)]
+    padding: bytes = b""
+    """Makes it as large as a symbol, since short frames get through where long ones do not."""
 
 
 class Report(Struct, array_like=True, frozen=True, tag=3):
@@ -192,6 +221,18 @@ class Report(Struct, array_like=True, frozen=True, tag=3):
     """The same in every run of this node, and different on every other host. 0 if that is not said."""
     max_datagram: Word = 0
     """The largest UDP payload that reaches the node, or 0 if that is not said."""
+    revision: Word = 0
+    sequence: Number = 0
+    """Counts the reports that this frame's sender has sent or passed on. 0: it wants no receipts."""
+    cost: Word = 0
+    """As in an announcement, from the node that the report is about."""
+    probe_us: Word = 0
+    """The least time that a probe from the source has taken on the slowest hop. 0: not measured."""
+    echo: Number = 0
+    echo_us: Word = 0
+    """The latest announcement's number, and how long ago it came."""
+    lacking: Word = 0
+    """How many more symbols it needs to decode all the packets that it has seen."""
 
 
 Body = Announce | PlanPart | Probe | Report

@@ -6,6 +6,8 @@ MAX_HOPS = 3
 """Relays that may pass on one control frame."""
 MAX_LISTED = 32
 """Ids in each of an announcement's lists."""
+MAX_RECEIPTS = 8
+"""In one announcement."""
 MAX_LINKS = 32
 MAX_RANGES = 256
 """Links, and missing ranges, in one report."""

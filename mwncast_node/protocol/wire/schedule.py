@@ -1,7 +1,7 @@
 """The plan as it is broadcast, and what it asks of one node in each slot."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
 import msgpack
@@ -29,6 +29,8 @@ class Turn(Struct, array_like=True, frozen=True):
     """Places in the list of nodes: the first sends on channel 1."""
     listens: bytes
     """The channel of each node in the list. A node that is not listed listens to channel 0."""
+    silent: bool = False
+    """The source does not send, and leaves the air to the relays."""
 
 
 class RelaySchedule(Struct, array_like=True, frozen=True):
@@ -64,15 +66,24 @@ SOURCE_ALONE = RelaySchedule(0, "even", 0, (), (Turn(WHOLE, (), b""),))
 
 
 def schedule_of(
-    plan: Plan, key: Callable[[str], NodeKey], start: int, order: Order, seed: int
+    plan: Plan,
+    key: Callable[[str], NodeKey],
+    start: int,
+    order: Order,
+    seed: int,
+    unaware: Sequence[str] = (),
 ) -> RelaySchedule:
-    names = list(dict.fromkeys(name for chosen in plan.sets for name in (*chosen.relays, *chosen.listens)))
+    """The `unaware` nodes know of no silent turns, and would count them as lost. They listen to the relay."""
+    listed = [name for chosen in plan.sets for name in (*chosen.relays, *chosen.listens)]
+    names = list(dict.fromkeys([*listed, *unaware]))
     place = {name: at for at, name in enumerate(names)}
     turns = []
     for chosen, weight in zip(plan.sets, weights_of([s.share for s in plan.sets]), strict=True):
         channel = {relay: number for number, relay in enumerate(chosen.relays, 1)}
-        listens = bytes(channel.get(chosen.listens.get(name, ""), 0) for name in names)
-        turns.append(Turn(weight, tuple(place[relay] for relay in chosen.relays), listens))
+        listened = dict.fromkeys(unaware, chosen.relays[0]) if chosen.silent else {}
+        listened.update(chosen.listens)
+        listens = bytes(channel.get(listened.get(name, ""), 0) for name in names)
+        turns.append(Turn(weight, tuple(place[relay] for relay in chosen.relays), listens, chosen.silent))
     return RelaySchedule(start, order, seed, tuple(map(key, names)), tuple(turns))
 
 
@@ -92,7 +103,7 @@ class SlotAssignment(NamedTuple):
     sending: bool
     channel: int
     sender: NodeKey | None
-    """Whom the node listens to, or None while it is sending."""
+    """Whom the node listens to, or None while it is sending or nobody is."""
     senders: tuple[NodeKey, ...]
     """All who send in the slot, by channel."""
 
@@ -139,7 +150,8 @@ class LocalSchedule:
         self.sends = any(assignment.sending for assignment in assignments)
         self.sources = {assignment.sender for assignment in assignments if assignment.sender is not None}
         self.channels = table.channels
-        self._source_only = not self.sends and self.sources == {SOURCE}
+        self.shared = any(turn.silent for turn in table.turns)
+        self._source_only = not (self.sends or self.shared) and self.sources == {SOURCE}
 
     def _read(self, table: RelaySchedule) -> tuple[Schedule, list[SlotAssignment]]:
         me = next((table.nodes.index(key) for key in self._keys if key in table.nodes), None)
@@ -150,5 +162,6 @@ class LocalSchedule:
                 assignments.append(SlotAssignment(True, turn.senders.index(me) + 1, None, senders))
             else:
                 channel = 0 if me is None else turn.listens[me]
-                assignments.append(SlotAssignment(False, channel, senders[channel], senders))
+                sender = None if turn.silent and not channel else senders[channel]
+                assignments.append(SlotAssignment(False, channel, sender, senders))
         return Schedule([turn.weight for turn in table.turns], table.order, table.seed), assignments

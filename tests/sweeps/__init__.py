@@ -1,0 +1,1 @@
+"""Families of transfers in virtual time, from which the manual's figures come. Tests run samples of them."""
