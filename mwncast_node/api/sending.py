@@ -18,7 +18,7 @@ from mwncast_node.net.driver import Driver
 from mwncast_node.net.pipes import read_pipe
 from mwncast_node.net.udp_streams import DatagramInput
 from mwncast_node.net.urls import is_stream
-from mwncast_node.planning.model import Topology
+from mwncast_node.planning.model import Medium, Topology
 from mwncast_node.protocol.results import Event, SendResult
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.machine import Source
@@ -52,6 +52,7 @@ async def send(
     if options.topology and options.topology.source != name:
         options = replace(options, topology=_rooted_at(options.topology, name))
     network = node.network()
+    options = replace(options, medium=options.medium or _default_medium(options, node, network))
     async with AsyncExitStack() as stack:
         queue, reader, chunks = await _open(content, options, network, lambda event: driver.log(event), stack)
         if network.lacks_address():
@@ -104,6 +105,12 @@ async def send(
 def _name(topology: Topology | None, node: NodeOptions) -> str:
     table = topology or node.emulate
     return node.name or (table.source if table else "s")
+
+
+def _default_medium(options: SendOptions, node: NodeOptions, network: Network) -> Medium:
+    """Channels are only multicast groups, which share one link, unless the user models them as more."""
+    modelled = options.channels or options.topology or node.emulate
+    return "separate" if modelled and not (node.phy or network.interface.wireless) else "shared"
 
 
 def _rooted_at(topology: Topology, name: str) -> Topology:

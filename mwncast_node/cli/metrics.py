@@ -18,7 +18,7 @@ EVENTS = {
     "already_received mtu interface rejoined stream",
     "warning": "failed forecast silent dismissed unreachable too_many_nodes gap overrun silence unanswered "
     "mtu disk dropping keyed unkeyed wrong_key other_version skipped tuning socket offload "
-    "interface rp_filter output",
+    "interface rp_filter output breaker",
 }
 """Counted from zero, by level. Prometheus sees no increase in a series that first appears at 1."""
 

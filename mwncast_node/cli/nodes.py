@@ -31,6 +31,7 @@ def source(
     wait: o.Wait = None,
     rate: o.Rate = "auto",
     channels: o.Channels = None,
+    medium: o.MediumName = None,
     window: o.Window = None,
     speed: o.Speed = None,
     load: o.Load = None,
@@ -76,6 +77,7 @@ def source(
     flags = SourceFlags(
         rate=rate,
         channels=channels,
+        medium=medium,
         window=window,
         speed=speed,
         load=load,

@@ -63,6 +63,11 @@ class PlannerChoice(StrEnum):
     greedy = "greedy"
 
 
+class MediumChoice(StrEnum):
+    separate = "separate"
+    shared = "shared"
+
+
 class ScheduleChoice(StrEnum):
     even = "even"
     random = "random"
@@ -76,6 +81,10 @@ class CodingChoice(StrEnum):
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 
 Channels = Annotated[int | None, flag("--channels", "Channels, the source's included. [default: 2]", "K")]
+MediumName = Annotated[
+    MediumChoice | None,
+    flag("--medium", "Whether each channel has air of its own, or all share one radio's. [default: chosen]"),
+]
 Window = Annotated[int | None, flag("--window", "Packets in the window. [default: chosen]", "W")]
 Speed = Annotated[str | None, flag("--speed", "Packets a slot, as 0.55 or 11/20. [default: chosen]", "V")]
 Load = Annotated[float | None, flag("--load", "Speed as a fraction of capacity.", "RHO")]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mwncast_node.cli.options import Channels, JsonFlag, PlannerChoice, PlannerName
+from mwncast_node.cli.options import Channels, JsonFlag, MediumName, PlannerChoice, PlannerName
 from mwncast_node.errors import InputError
 from mwncast_node.text import listing, printable
 
@@ -32,6 +32,7 @@ def plan(
         str | None, typer.Option(metavar="NAME", help="The source. [default: the file's]")
     ] = None,
     channels: Channels = None,
+    medium: MediumName = None,
     planner: PlannerName = PlannerChoice.optimal,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the plan, as .png, .svg or .pdf.")
@@ -51,7 +52,12 @@ def plan(
         raise InputError("- stands for a topology piped to standard input, and there is none")
     else:
         table = parse_topology(read_stream(sys.stdin.buffer, "standard input"), "standard input", source)
-    summary = summarize(table, (table.channels or 2) if channels is None else channels, planner.value)
+    summary = summarize(
+        table,
+        (table.channels or 2) if channels is None else channels,
+        planner.value,
+        medium.value if medium else "separate",
+    )
 
     if plot:
         from mwncast_node.lab.plan_plot import draw_plan
@@ -109,7 +115,10 @@ def _describe(summary: "PlanSummary") -> Iterator[str]:
         "link": "no better path from the source",
         "air_time": "relays' air time" if summary.channels > 1 else "no channel to relay on",
     }[summary.limit]
-    facts = [("capacity", f"{summary.capacity:.4f} packets a slot on {channels}, {summary.planner} planner")]
+    where = "a shared medium" if summary.medium == "shared" else f"{channels}, {summary.planner} planner"
+    facts = [("capacity", f"{summary.capacity:.4f} packets a slot on {where}")]
+    if summary.medium == "shared" and plan.capacity:
+        facts.append(("frames a packet", f"{1 / plan.capacity:.3f}"))
     if plan.unreachable and plan.capacity:
         facts.append(("for those in reach", f"{plan.capacity:.4f}"))
     if plan.upper_bound is not None:
@@ -123,7 +132,8 @@ def _describe(summary: "PlanSummary") -> Iterator[str]:
     yield "\n share  sending"
     sets = sorted(plan.sets, key=lambda chosen: -chosen.share)
     for chosen in sets[:ROWS_SHOWN]:
-        yield f"{chosen.share:.4f}  {listing((table.source, *chosen.relays), most=summary.channels)}"
+        senders = chosen.relays if chosen.silent else (table.source, *chosen.relays)
+        yield f"{chosen.share:.4f}  {listing(senders, most=summary.channels)}"
     yield from _more(len(sets), "sets")
 
     yield "\ncapacity  from source  air time  node"

@@ -39,6 +39,7 @@ def simulate(
         str | None, typer.Option(metavar="NAME", help="The source. [default: the file's]")
     ] = None,
     channels: o.Channels = None,
+    medium: o.MediumName = None,
     window: o.Window = None,
     speed: o.Speed = None,
     load: o.Load = None,
@@ -63,6 +64,7 @@ def simulate(
     options = SendOptions(
         topology=load_topology(topology, source),
         channels=channels,
+        medium=medium.value if medium else None,
         rate=parse_rate(rate),
         window=window,
         speed=None if speed is None else parse_speed(speed),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mwncast_node.cli.options import CodingChoice, PlannerChoice, ScheduleChoice
+from mwncast_node.cli.options import CodingChoice, MediumChoice, PlannerChoice, ScheduleChoice
 from mwncast_node.units import parse_duration, parse_rate, parse_speed
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ class SourceFlags:
     expect: int | None = None
     loss: float | None = None
     loop: bool = False
+    medium: MediumChoice | None = None
 
     def send_options(self, topology: "Topology | None") -> "SendOptions":
         """Parse and check the values. `mtu` and `timeout` are left out: they belong to `NodeOptions`."""
@@ -63,4 +64,5 @@ class SourceFlags:
             loss=self.loss,
             passes=self.passes,
             loop=self.loop,
+            medium=self.medium.value if self.medium else None,
         )

@@ -28,7 +28,7 @@ commands.add_typer(testbed, name="testbed")
 
 FORWARDED = (
     "channels", "window", "speed", "load", "planner", "schedule", "coding", "target_loss", "max_delay",
-    "no_adapt", "min_speed", "no_feedback", "passes", "wait", "mtu", "timeout",
+    "no_adapt", "min_speed", "no_feedback", "passes", "wait", "mtu", "timeout", "medium",
 )  # fmt: skip
 """Parameters of `mwncast source` that the testbed takes as they are."""
 
@@ -133,6 +133,8 @@ def run(
         if flags.no_feedback:
             raise InputError("with --no-feedback the source cannot find the channel's rate: give --rate")
         rate = "auto"
+    if air and flags.medium is None:
+        flags = replace(flags, medium=o.MediumChoice.shared)
     table = load_topology(topology, source)
     setup = _setup(table, rate, seed, not no_trace, all_relays, measure, flags, receive_buffer)
     setup = replace(setup, air=air, emulated=not simulated)

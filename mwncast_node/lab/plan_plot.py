@@ -151,13 +151,15 @@ def _network(axes: Axes, summary: PlanSummary, colours: Mapping[str, str]) -> No
 def _slots(axes: Axes, summary: PlanSummary, colours: Mapping[str, str]) -> None:
     sets, times = summary.plan.sets, summary.air_times()
     schedule = Schedule(weights_of([chosen.share for chosen in sets]))
-    sending = {slot: sets[schedule.set_at(slot)].relays for slot in range(1, SLOTS + 1)}
+    sending = {slot: sets[schedule.set_at(slot)] for slot in range(1, SLOTS + 1)}
     shown = list(colours)[:MAX_RELAY_ROWS]
-    axes.broken_barh([(slot - 0.4, 0.8) for slot in sending], (-0.4, 0.8), color=INK)
+    axes.broken_barh(
+        [(slot - 0.4, 0.8) for slot, each in sending.items() if not each.silent], (-0.4, 0.8), color=INK
+    )
     for row, relay in enumerate(shown, 1):
-        spans = [(slot - 0.4, 0.8) for slot, relays in sending.items() if relay in relays]
+        spans = [(slot - 0.4, 0.8) for slot, each in sending.items() if relay in each.relays]
         axes.broken_barh(spans, (row - 0.4, 0.8), color=colours[relay])
-    labels = [f"{_label(summary.topology.source)}  100%"]
+    labels = [f"{_label(summary.topology.source)}  {summary.plan.source_share:.0%}"]
     labels += [f"{_label(relay)}  {times[relay]:.1%}" for relay in shown]
     axes.set_yticks(range(len(labels)), labels, fontsize=9 if len(labels) < 16 else 7)
     axes.set(xlim=(0, SLOTS + 1), ylim=(max(len(labels), 4) - 0.4, -0.6), xlabel="slot")

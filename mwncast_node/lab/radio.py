@@ -63,16 +63,17 @@ class Radio:
         self._conditions = topology.conditions
         self._slot_seconds = slot_seconds
         self._schedule = Schedule(weights_of([chosen.share for chosen in plan.sets]), order, seed)
-        number = {name: index for index, name in enumerate(self.senders)}
+        number: dict[str | None, int] = {name: index for index, name in enumerate(self.senders)}
         self._tuned = {
             node: np.array(
-                [
-                    NOBODY if node in chosen.relays else number[chosen.listens.get(node, topology.source)]
-                    for chosen in plan.sets
-                ]
+                [number.get(chosen.sender_for(node, topology.source), NOBODY) for chosen in plan.sets]
             )
             for node in topology.receivers
         }
+        self._sending = {
+            name: np.array([name in chosen.relays for chosen in plan.sets]) for name in plan.relays
+        }
+        self._silent = np.array([chosen.silent for chosen in plan.sets])
         self._links = {
             node: {
                 sender: Link(topology, self.senders[sender], node, seed)
@@ -96,8 +97,13 @@ class Radio:
         return joined & (elapsed < self._conditions.deaths.get(node, np.inf))
 
     def sending(self, node: str, batch: SlotBatch) -> NDArray[np.bool_]:
-        scheduled: NDArray[np.bool_] = self._tuned[node][batch.sets] == NOBODY
+        scheduled: NDArray[np.bool_] = self._sending[node][batch.sets]
         return scheduled & self.present(node, batch)
+
+    def source_slots(self, batch: SlotBatch) -> list[int]:
+        """The places in the batch of the slots that the source does not leave to relays."""
+        places: list[int] = np.flatnonzero(~self._silent[batch.sets]).tolist()
+        return places
 
     def hearing(self, node: str, batch: SlotBatch) -> NDArray[np.int64]:
         """For each slot, the index in `senders` of the one whose frame reaches the node, or NOBODY."""

@@ -46,7 +46,12 @@ def prepare(
         raise InputError("a simulation needs a topology")
     _check_scheme(options, scheme)
     check_range("--seed", seed, 0, MASK)
-    plan = make_plan(topology, 1 if scheme == "anc" else options.channel_count, options.planner)
+    plan = make_plan(
+        topology,
+        1 if scheme == "anc" else options.channel_count,
+        options.planner,
+        medium=options.medium or "separate",
+    )
     slot_seconds = FRAME_BITS / options.rate if options.rate else SLOT_SECONDS
     check_run(plan, slots, slot_seconds)
     warnings = unmodelled(topology, slots * slot_seconds)
@@ -76,9 +81,10 @@ def prepare(
 def dispersion(topology: Topology, plan: Plan) -> float:
     """What the nodes would measure of the topology's bursts, on the worst of the links in use."""
     used = {
-        (chosen.listens.get(node, topology.source), node)
+        (sender, node)
         for chosen in plan.sets
         for node in topology.receivers
+        if (sender := chosen.sender_for(node, topology.source)) is not None
     }
     prps = [prp for link in used if (prp := topology.prp(*link)) < 1]
     # A link draws its state afresh once in burst·prp slots.

@@ -120,16 +120,15 @@ class _SimulatedNetwork:
             receiver.release(slot)
 
     def _send(self, batch: SlotBatch) -> _Sent:
-        head, count = self._window.head, len(batch.slots)
-        self._encoder.push(packet_contents(np.arange(head, head + self._window.wanted(count))))
+        window, own = self._window, self._radio.source_slots(batch)
+        symbols: list[Symbol | None] = [None] * len(batch.slots)
+        floors = np.full(len(symbols), window.head - window.width)
+        self._encoder.push(packet_contents(np.arange(window.head, window.head + window.wanted(len(own)))))
         seeds = coefficient_seeds(self._seed, 0, batch.slots)
-        spans = self._window.advance(count)
-        windows = [(*span, seed) for span, seed in zip(spans, seeds, strict=True)]
-        payloads = self._encoder.encode(windows)
-        return _Sent(
-            [(*window, payload) for window, payload in zip(windows, payloads, strict=True)],
-            np.array(spans).sum(axis=1) - self._window.width,
-        )
+        windows = [(*span, seeds[at]) for span, at in zip(window.advance(len(own)), own, strict=True)]
+        for at, span, payload in zip(own, windows, self._encoder.encode(windows), strict=True):
+            symbols[at], floors[at] = (*span, payload), span[0] + span[1] - window.width
+        return _Sent(symbols, np.maximum.accumulate(floors))
 
     def _relay(self, name: str, batch: SlotBatch) -> _Sent:
         receiver, source, width = self._receivers[name], self._sent[0], self._window.width
@@ -193,7 +192,9 @@ def simulate(
 ) -> SimulationResult:
     """Run an endless stream under `plan` for `slots` slots, with no feedback and no repair."""
     check_run(plan, slots, slot_seconds, speed)
-    moving = MovingWindow(window, speed, coding)
+    # The window moves only in the source's own slots.
+    own_speed = min(Fraction(1), speed / Fraction(plan.source_share).limit_denominator(1000))
+    moving = MovingWindow(window, own_speed, coding)
     radio = Radio(topology, plan, order, seed, slot_seconds)
     receivers = {name: SimulatedNode(steady_arrivals(speed)) for name in topology.receivers}
     network = _SimulatedNetwork(radio, moving, receivers, seed)

@@ -4,9 +4,11 @@ import ipaddress
 import socket
 import struct
 import sys
+from array import array
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import ifaddr
@@ -21,20 +23,30 @@ DOWN = "is down"
 _SIOCGIFFLAGS = 0x8913
 _SIOCGIFMTU = 0x8921
 _SIOCGIFHWADDR = 0x8927
+_SIOCETHTOOL, _ETHTOOL_GDRVINFO = 0x8946, 3
+_SIOCGIWNAME = 0x8B01
+_SYSFS = Path("/sys/class/net")
 _IFF_UP = 0x1
 _IFF_LOOPBACK = 0x8
 _IFF_RUNNING = 0x40
 
 
-def _ask(name: str, request: int, layout: str) -> Any:
+def _ask(name: str, request: int, layout: str, pointer: int = 0) -> Any:
     """One field of Linux's `struct ifreq`, or None where the system will not say."""
     if sys.platform == "linux":
         import fcntl
 
         with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-            answer = fcntl.ioctl(probe, request, struct.pack("16s24x", name.encode()))
+            answer = fcntl.ioctl(probe, request, struct.pack("16sP24x", name.encode(), pointer))
             return struct.unpack_from(layout, answer, 16)[0]
     return None
+
+
+def _driver(name: str) -> bytes:
+    """As `ethtool -i` gives it, or empty where the system will not say."""
+    answer = array("B", struct.pack("I252x", _ETHTOOL_GDRVINFO))
+    _ask(name, _SIOCETHTOOL, "B", answer.buffer_info()[0])
+    return answer[4:36].tobytes().rstrip(b"\0")
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,12 @@ class Interface:
     def loopback(self) -> bool:
         flags = _ask(self.name, _SIOCGIFFLAGS, "H")
         return bool(self.address and self.address.is_loopback if flags is None else flags & _IFF_LOOPBACK)
+
+    @property
+    def wireless(self) -> bool:
+        """Whether it is a radio, or a batman-adv mesh. False where the system will not say."""
+        radio = _ask(self.name, _SIOCGIWNAME, "B") is not None or (_SYSFS / self.name / "phy80211").exists()
+        return radio or _driver(self.name).startswith(b"B.A.T.M.A.N.")
 
     @property
     def mtu(self) -> int:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from mwncast_node.planning.model import MAX_CHANNELS, Plan, Planner, Topology
+from mwncast_node.planning.model import MAX_CHANNELS, Medium, Plan, Planner, Topology
 from mwncast_node.planning.planner import make_plan
 from mwncast_node.planning.two_hop.problem import reduce
 
@@ -24,6 +24,7 @@ class PlanSummary:
     """`link`: those nodes have no better path, so no plan can give them more."""
     one_more_channel: float | None
     """The capacity that one more would give, or None if there can be no more."""
+    medium: Medium = "separate"
 
     @property
     def capacity(self) -> float:
@@ -48,12 +49,25 @@ class PlanSummary:
             for node, capacity in self.plan.capacities.items()
         }
 
+    def hops(self, node: str) -> int | None:
+        """None if the node is out of reach."""
+        relayed = any(node in chosen.listens for chosen in self.plan.sets)
+        return 1 + relayed if self.plan.capacities[node] else None
+
+    def senders(self) -> dict[str, float]:
+        """Each sender's frames a packet."""
+        shares = {self.topology.source: self.plan.source_share} | self.air_times()
+        return {name: share / self.plan.capacity for name, share in shares.items() if self.plan.capacity}
+
     def as_json(self) -> dict[str, Any]:
         plan, source, times = self.plan, self.topology.source, self.air_times()
         return {
             "source": source,
             "channels": self.channels,
+            "medium": self.medium,
             "planner": self.planner,
+            "frames_per_packet": sum(self.senders().values()),
+            "senders": self.senders(),
             "capacity": self.capacity,
             "single_hop_capacity": self.single_hop_capacity,
             "reachable_capacity": plan.capacity,
@@ -64,13 +78,19 @@ class PlanSummary:
             "unreachable": list(plan.unreachable),
             "relays": list(plan.relays),
             "sets": [
-                {"relays": list(chosen.relays), "share": chosen.share, "listens": dict(chosen.listens)}
+                {
+                    "relays": list(chosen.relays),
+                    "share": chosen.share,
+                    "listens": dict(chosen.listens),
+                    "silent": chosen.silent,
+                }
                 for chosen in plan.sets
             ],
             "nodes": {
                 node: {
                     "capacity": plan.capacities[node],
                     "role": role,
+                    "hops": self.hops(node),
                     "source_prp": self.topology.prp(source, node),
                     "air_time": times.get(node, 0.0),
                 }
@@ -79,15 +99,17 @@ class PlanSummary:
         }
 
 
-def summarize(topology: Topology, channels: int = 2, planner: Planner = "optimal") -> PlanSummary:
-    plan = make_plan(topology, channels, planner)
+def summarize(
+    topology: Topology, channels: int = 2, planner: Planner = "optimal", medium: Medium = "separate"
+) -> PlanSummary:
+    plan = make_plan(topology, channels, planner, medium=medium)
     problem = reduce(topology)
     level = plan.capacity * (1 + CLOSE)
     paths = dict(zip(topology.receivers, problem.best_path, strict=True))
     capped = tuple(node for node, path in paths.items() if path <= level)
 
     more: float | None
-    if channels == MAX_CHANNELS:
+    if channels == MAX_CHANNELS or medium == "shared":
         more = None
     elif not all(paths.values()):
         more = 0.0
@@ -97,11 +119,11 @@ def summarize(topology: Topology, channels: int = 2, planner: Planner = "optimal
         more = _for_all(make_plan(topology, channels + 1, planner))
 
     if plan.unreachable:
-        return PlanSummary(topology, channels, planner, plan, plan.unreachable, "unreachable", more)
+        return PlanSummary(topology, channels, planner, plan, plan.unreachable, "unreachable", more, medium)
     if capped:
-        return PlanSummary(topology, channels, planner, plan, capped, "link", more)
+        return PlanSummary(topology, channels, planner, plan, capped, "link", more, medium)
     tight = tuple(node for node, capacity in plan.capacities.items() if capacity <= level)
-    return PlanSummary(topology, channels, planner, plan, tight, "air_time", more)
+    return PlanSummary(topology, channels, planner, plan, tight, "air_time", more, medium)
 
 
 def _for_all(plan: Plan) -> float:

@@ -34,7 +34,7 @@ MAX_REPORTS_PER_SECOND = 1000
 """The source reads each report in Python, and must have time left to send."""
 URGENT_REPORT_INTERVALS = (0.03, 1.0)
 URGENT_REPORT_BACKOFF = 1.2
-"""A node that waits for an answer or a repair reports within these bounds, less often with each unanswered."""
+"""A node that waits for an answer or a repair reports within these bounds, ever less often."""
 MIN_REPORT_SPREAD = 0.004
 EARLY_REPORT_SPREAD = 0.5
 """The least and most time over which early reports are spread, so that nodes do not all send at once."""
@@ -96,7 +96,7 @@ UNNUMBERED_PROBE_ROUNDS = (1.0, 0.1)
 """Between a relay's bursts for a source that does not number the rounds: as a rule, and when it is eager."""
 SLOW_PROBE_TIME = 0.015
 LONGEST_PROBE_BURST = 1.2
-"""Until a burst has been timed, each probe may take the first. A whole burst takes the second at 100 kbit/s."""
+"""What a probe may take until a burst has been timed, and what a whole burst takes at 100 kbit/s."""
 
 # Joining, in `source/join.py`.
 
@@ -176,11 +176,11 @@ trails by this much only when its host is held up."""
 OVERTAKING_GRACE = 0.05
 """Allowed for symbols that an announcement may have overtaken. With no repair to wait for, a one-way
 transfer allows MAX_REORDER_DELAY."""
-RETUNE_TIMEOUT = 0.4
-RETUNE_SLOTS = 40
-RETUNE_TIMEOUTS_WITH_SYMBOLS = 5
-"""A single radio goes back to channel 0 after hearing nothing for this long and this many slots, or
-symbols but no announcement for five times that. It may have missed a new schedule."""
+RETUNE_TIMEOUT, RETUNE_SLOTS = 0.4, 40
+"""A single radio goes back to channel 0 after hearing nothing for this long and this many slots. It may have
+missed a new schedule."""
+UNANNOUNCED_TIMEOUT, UNANNOUNCED_SLOTS = 2.0, 800
+"""The same if it hears symbols but no announcement. On a slow link, about ten have gone by then."""
 SILENT_SENDER_TIMEOUT = 0.4
 """The slots of a sender that is not heard for this long count as lost, not late."""
 SLOTS_RUNNING_TIME = 0.1

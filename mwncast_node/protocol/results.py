@@ -116,6 +116,8 @@ class SendResult(Result):
     content_bytes: int = 0
     """Bytes of content put in packets, repairs included."""
     slots: int = 0
+    symbols: int = 0
+    """Those of the slots that the source did not leave to relays."""
     throughput: float = 0.0
     capacity: float = 0.0
     window: int = 0

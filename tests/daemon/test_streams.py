@@ -58,7 +58,7 @@ def test_tar_crosses_the_example_from_pipe_to_pipe(daemons, tmp_path):
 
 
 def test_bytes_before_a_pause_come_out_while_the_pipe_stays_open(daemons, monkeypatch):
-    monkeypatch.setattr(stream_delay, "PATIENCE", TIMEOUT)
+    monkeypatch.setattr(stream_delay, "TIMEOUT", TIMEOUT)
     result = stream_delay.pause(daemons, 2, True, [])
     assert (result["ok"], result["writes"]) == (True, 3)
 

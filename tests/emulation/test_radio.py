@@ -20,7 +20,7 @@ def symbols(sender, count, channel=0):
 
 def probes(sender, bursts, channel=0, slot=0):
     builder = ControlFrameBuilder(7, IDS.get(sender, 9), sender)
-    return [frame for _ in range(bursts) for frame in builder.probe_burst(channel, slot)]
+    return [frame for _ in range(bursts) for frame in builder.probe_burst(channel, slot, 100)]
 
 
 def radio(topology, name, seed=0, tuned=lambda slot: 0):
@@ -40,7 +40,7 @@ def slots(frames):
 def test_data_and_control_frames_cross_by_the_links_prp(sender, prp):
     emulator = radio(PAPER, "r3")
     assert len(slots(emulator.admit(symbols(sender, 8000), 0.0))) / 8000 == pytest.approx(prp, abs=0.02)
-    assert len(emulator.admit(probes(sender, 500), 0.0)) / 8000 == pytest.approx(prp, abs=0.02)
+    assert len(emulator.admit(probes(sender, 1000), 0.0)) / 8000 == pytest.approx(prp, abs=0.02)
 
 
 def test_drops_follow_from_the_seed_and_the_link_and_not_from_the_order():

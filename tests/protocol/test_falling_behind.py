@@ -54,7 +54,7 @@ def test_an_outage_costs_no_more_than_the_packets_that_it_hid(windows, most):
 
 def test_a_node_behind_a_relay_gains_too():
     scenario = Scenario(table(PAPER_LINKS, changes=(LinkChange(0.8, "r2", "r3", 0.5),)))
-    result = send(scenario, ("r1", "r2"), rate=20e6)
+    result = send(scenario, ("r1", "r2"), rate=20e6, adapt=False)
     assert result.repairs < scenario.result("r3").lost / 3
 
 

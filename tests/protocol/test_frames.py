@@ -164,7 +164,7 @@ def plan(nodes=2, turns=1, senders=1, listens=0, weight=1, more=()):
         ({"nodes": 16, "senders": 15}, {"nodes": 16, "senders": 16}),
         ({"senders": 2}, {"senders": 3}),
         ({"listens": 1}, {"listens": 2}),
-        ({"turns": 2, "more": [7]}, {"turns": 2, "weight": 2}),
+        ({"turns": 2, "more": [False, 7]}, {"turns": 2, "weight": 2}),
     ],
     ids=str,
 )
@@ -257,14 +257,19 @@ def largest_size(frame):
     return len(pack(replace(frame, sender=2**32 - 1, slot=MAX_NUMBER, serial=MAX_NUMBER, name="é" * 64)))
 
 
-def test_the_fullest_announcement_fits():
+@pytest.mark.parametrize("aborted", [False, True])
+def test_the_fullest_announcement_fits(aborted):
     feed = MemoryReader(b"x")
     feed.offer = replace(feed.offer, size=2**50, manifest=2**27, payload=2**49, label="é" * 500)
     scenario = Scenario(Topology("é" * 64, ("n",), {}))
     source = scenario.source(FileQueue(feed), first_slot=2**40, rate=400e9)
-    source.stop("é" * 500, 0.0)
+    if aborted:
+        source.stop("é" * 500, 0.0)
     for listed in ("welcomed", "confirmed", "called", "dismissed"):
         getattr(source._announcer, listed).add(range(2**31, 2**31 + 100))
+    for node in range(2**31, 2**31 + 100):
+        for sequence in (2**32 - 32, 2**32 - 1):
+            source._announcer.receipts.note(node, sequence, True)
     (frame,) = frames_in(source.poll(1.0))
     assert len(frame.body.welcomed) == 32
     assert largest_size(replace(frame, body=replace(frame.body, number=2**32 - 1))) <= MAX_CONTROL_SIZE
@@ -283,10 +288,19 @@ def test_the_fullest_report_fits(name, step):
     offer = replace(FIRST.body.offer, size=2**50)
     node = joined(Riddled, name, offer=offer, slot=2**40, head=2**40, floor=2**40)
     hear(node, *(control(Probe(1, 256), 2**31 + at, f"relay{at}") for at in range(100)))
-    (frame,) = hear(node, now=1.0)
-    assert min(len(frame.body.links), len(frame.body.missing)) > 10
+    (frame,) = hear(node, now=2.0)
+    assert min(len(frame.body.links), len(frame.body.missing)) >= 10
     late = dict.fromkeys(("slot", "clock_us", "overruns", "held", "lost"), 2**40)
-    late |= dict.fromkeys(("number", "via", "epoch", "waited_us", "backlog"), 2**32 - 1)
+    late |= dict.fromkeys(("number", "via", "epoch", "waited_us", "backlog", "sequence", "echo"), 2**32 - 1)
+    late |= {
+        "cost": 100_001,
+        "probe_us": 6 * 10**7,
+        "echo_us": 6 * 10**7,
+        "lacking": 16_384,
+        "host": MAX_NUMBER,
+        "max_datagram": 65_535,
+    }
+    late["gaps"] = (2**32 - 1,) * len(frame.body.links)
     links = tuple((key, 2**40, 2**40) for key, _, _ in frame.body.links)
     assert largest_size(replace(frame, body=replace(frame.body, links=links, **late))) <= MAX_CONTROL_SIZE
 

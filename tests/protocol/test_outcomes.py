@@ -170,7 +170,7 @@ def test_a_finished_relay_outlasts_a_pause_for_the_node_behind_it(pause):
         lambda sender, *_: sender != "s" or not 2 < scenario.network.now < 2 + pause
     )
     scenario.node("r", relay=True)
-    scenario.network.at(1.8, partial(scenario.node, "far"))
+    scenario.network.at(1.4, partial(scenario.node, "far"))
     scenario.source(data, topology=LINE, wait=0.1, rate=4e6)
     assert scenario.run().ok
     assert scenario.events("received", "r")[0][0] < 2 < scenario.events("received", "far")[0][0]

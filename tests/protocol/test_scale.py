@@ -51,10 +51,11 @@ def test_reports_take_a_bounded_share_of_the_rate_however_many_nodes_there_are()
         scenario = Scenario()
         for at in range(nodes):
             scenario.node(f"n{at}")
-        scenario.source(content(1_000_000), expect=nodes, rate=1e6)
-        scenario.network.run(3)
+        scenario.source(content(3_000_000), expect=nodes, rate=1e6)
+        # The first reports come sooner, while the links are only roughly known.
+        scenario.network.run(5)
         before = scenario.network.sent[REPORT_CHANNEL]
-        scenario.network.run(8)
-        return (scenario.network.sent[REPORT_CHANNEL] - before) / 5
+        scenario.network.run(20)
+        return (scenario.network.sent[REPORT_CHANNEL] - before) / 15
 
     assert all(0 < reports_a_second(nodes) < 0.012 * 1e6 / 8 for nodes in (5, 60))

@@ -74,7 +74,7 @@ def test_sizes_around_a_symbol_and_a_window(edge, offset):
 
 def test_exact_over_many_ring_wraps_and_past_slot_2_to_the_32():
     # Small packets, so that the decoder's ring of 16,384 wraps twice. A small window forces repairs.
-    options = {"datagram": 120, "window": 6, "speed": Fraction(1, 2), "first_slot": 2**32 - 20_000}
+    options = {"datagram": 120, "window": 5, "speed": Fraction(1, 2), "first_slot": 2**32 - 20_000}
     _, result = send(PAPER, content(2_500_000), RELAYS, rate=100e6, **options)
     assert result.packets > 2 * 16_384
     assert result.repairs > 100

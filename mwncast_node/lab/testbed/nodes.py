@@ -9,7 +9,7 @@ from pathlib import PurePath
 from typing import Literal
 
 from mwncast_node.errors import InputError
-from mwncast_node.planning.model import Conditions, Planner, Topology
+from mwncast_node.planning.model import Conditions, Medium, Planner, Topology
 from mwncast_node.planning.planner import make_plan
 
 Role = Literal["source", "relay", "receiver"]
@@ -53,7 +53,14 @@ class Deployment:
     The source is given only `initial_topology`: the network as it is at the start, without the timed events.
     """
 
-    def __init__(self, topology: Topology, channels: int, planner: Planner, all_relays: bool = False) -> None:
+    def __init__(
+        self,
+        topology: Topology,
+        channels: int,
+        planner: Planner,
+        all_relays: bool = False,
+        medium: Medium = "separate",
+    ) -> None:
         names, conditions = (topology.source, *topology.receivers), topology.conditions
         if len(names) > MAX_NODES:
             raise InputError(f"the testbed runs at most {MAX_NODES} nodes: `mwncast simulate` takes more")
@@ -63,7 +70,7 @@ class Deployment:
             raise InputError("the testbed needs a receiver that is there from the start")
         self.topology = topology
         self.initial_topology = _initial_topology(topology)
-        self.plan = make_plan(self.initial_topology, channels, planner, PLANNING_TIME)
+        self.plan = make_plan(self.initial_topology, channels, planner, PLANNING_TIME, medium=medium)
         relays = set(topology.receivers) - topology.no_relay
         # A spare relay costs every node CPU, and is of use only if the network changes.
         if not (all_relays or conditions.changes or conditions.deaths or conditions.joins):

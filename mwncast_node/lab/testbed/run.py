@@ -52,7 +52,9 @@ class RunSetup:
         options = self.options
         assert options.topology
         all_relays = self.all_relays or self.measure
-        return Deployment(options.topology, options.channel_count, options.planner, all_relays)
+        return Deployment(
+            options.topology, options.channel_count, options.planner, all_relays, options.medium or "separate"
+        )
 
     def flags(self) -> tuple[list[str], list[str]]:
         """The flags for the source, and the flags for every other node."""

@@ -135,8 +135,9 @@ def _links(topology: Topology, plan: Plan, listeners: Sequence[NodeMonitor]) -> 
     """The links that the plan uses, and any others on which a node counted frames."""
     shares: defaultdict[tuple[str, str], float] = defaultdict(float)
     for chosen in plan.sets:
-        for name in plan.capacities.keys() - set(chosen.relays):
-            shares[chosen.listens.get(name, topology.source), name] += chosen.share
+        for name in plan.capacities:
+            if (sender := chosen.sender_for(name, topology.source)) is not None:
+                shares[sender, name] += chosen.share
     counts = {
         # Where a socket overflowed, the host's drops cannot all be told from the link's.
         (sender, monitor.node.name): (count | {"prp": None}) if monitor.result.get("overruns") else count
@@ -163,8 +164,12 @@ def _airtime(plan: Plan, monitors: Sequence[NodeMonitor]) -> dict[str, Airtime]:
     airtime = {}
     for monitor in monitors:
         name, source = monitor.node.name, monitor.node.role == "source"
-        slots = total if source else monitor.result.get("relayed", 0)
-        planned = 1.0 if source else sum(chosen.share for chosen in plan.sets if name in chosen.relays)
+        slots = monitor.result.get("symbols" if source else "relayed", total * source)
+        planned = (
+            plan.source_share
+            if source
+            else sum(chosen.share for chosen in plan.sets if name in chosen.relays)
+        )
         if planned and not monitor.result:
             airtime[name] = Airtime(planned_share=planned)
         elif slots or planned:

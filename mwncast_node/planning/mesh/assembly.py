@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from mwncast_node.planning.mesh.graph import SOURCE, Graph, Links
 from mwncast_node.planning.mesh.levels import shallowest_levels
-from mwncast_node.planning.mesh.model import MeshPlan, Turn
+from mwncast_node.planning.mesh.model import MeshPlan, MeshTurn
 from mwncast_node.planning.mesh.ordering import ENOUGH, Frames, Solution
 from mwncast_node.planning.mesh.timetable import Timetable
 from mwncast_node.planning.model import Topology
@@ -48,7 +48,7 @@ class _Family:
             self._helpers[node] = max(round_trips, key=round_trips.__getitem__)
 
     def plan(
-        self, frames: Frames, slots: float, prices: Sequence[float], turns: Sequence[Turn] = ()
+        self, frames: Frames, slots: float, prices: Sequence[float], turns: Sequence[MeshTurn] = ()
     ) -> MeshPlan:
         names, order = self._graph.names, list(self.parents)
         reached = set(names)
@@ -84,7 +84,7 @@ def separate_plan(topology: Topology, graph: Graph, timetable: Timetable) -> Mes
         for sender in senders:
             frames[sender] = frames.get(sender, 0.0) + slots
         turns.append(
-            Turn(
+            MeshTurn(
                 slots / timetable.slots,
                 {names[sender]: numbers.index(column.channels[sender]) for sender in senders},
                 {names[node]: names[sender] for node, sender in listens.items()},

@@ -15,7 +15,7 @@ LONG_TRANSFER = 20_000
 
 
 @dataclass(frozen=True)
-class Turn:
+class MeshTurn:
     """Who sends at once on separate channels. A listener hears no other sender on its sender's channel."""
 
     share: float
@@ -44,7 +44,7 @@ class MeshPlan:
     """Packets a slot, or 0 if nobody is reached. On a shared medium a slot is one frame from any sender."""
     limiting: str | None
     """The node whose symbols cost the most air at the margin."""
-    turns: tuple[Turn, ...] = ()
+    turns: tuple[MeshTurn, ...] = ()
     """For separate channels. Shares sum to 1, and a sender's frames a packet fill all of its turns."""
 
     @property

@@ -6,12 +6,19 @@ the controller measures what the link delivers while it is overloaded, then what
 and the capacity is the one over the other. The states are in `states`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Flag, auto
 from math import log
 
-from mwncast_node.protocol.congestion.delivery import Counts, LinkDelivery, Reading, Sample, surprise
+from mwncast_node.protocol.congestion.delivery import (
+    Counts,
+    LinkDelivery,
+    Reading,
+    Sample,
+    doubted,
+    surprise,
+)
 from mwncast_node.protocol.congestion.estimator import LinkEstimator
 from mwncast_node.protocol.congestion.signals import Backlog, Path
 from mwncast_node.protocol.congestion.states import TRANSITIONS, RateState, RateTrigger
@@ -54,6 +61,8 @@ loss is not worth a measurement. While the rate doubles, a real limit soon shows
 more clearly than any burst."""
 CONFIRM_FRAMES, BASELINE_FRAMES, MEASURING_TIME = 8, 24, 0.04
 """Each measurement takes at least this many frames heard, and this many seconds."""
+MOST_FRAMES_TRIED = 200
+"""On a link that delivers almost nothing, it ends after these."""
 PROBE_FRAMES = 48
 """Frames that the fullest link should deliver in a round, where loss is the only sign of its limit."""
 RESTS = (0.25, 2.0)
@@ -114,7 +123,7 @@ class RateController:
         """The last slot sent, and a slot's size on the wire."""
         self._step, self._growth = STEPS[0], GROWTHS[0]
         self._proven = self.rate
-        """The rate of the round before."""
+        """The rate of the round before, or of the last before a silence."""
         self._round_slots = self._probe_slots = 0.0
         self._confirmed: set[int] = set()
         """The nodes that have reported on this round."""
@@ -155,10 +164,12 @@ class RateController:
 
     @property
     def _learning(self) -> bool:
-        return not self._short_since and (not self.refusals or self.state is RateState.CRUISE)
+        return not (self._short_since or self._inquiry) and (
+            not self.refusals or self.state is RateState.CRUISE
+        )
 
     def start_at(self, rate: float, probed: float | None) -> None:
-        """Before the first slot. If probes came through at less than this rate, there is no need to double."""
+        """Before the first slot. If probes came through at less than this rate, it need not double."""
         if self._fixed:
             return
         self.capacity, self._step = probed if probed and probed < rate else None, FIRST_STEP
@@ -167,7 +178,7 @@ class RateController:
 
     def on_sent(self, slot: int, bits: int) -> None:
         self._slot, self._bits = slot, bits
-        if self._inquiry or self._probing_loss:
+        if self._inquiry or self._probing_loss or self.state is RateState.SILENT:
             self._overloaded_slot = slot
 
     def on_limited(self, limits: SendLimits) -> None:
@@ -177,7 +188,7 @@ class RateController:
         self._paths.pop(node, None)
 
     def on_report(
-        self, name: str, report: Report, sent_at: float | None, links: Iterable[LinkEstimator], now: float
+        self, name: str, report: Report, sent_at: float | None, links: Sequence[LinkEstimator], now: float
     ) -> None:
         """`sent_at` is when the report's slot was sent, and `links` are the node's that the plan uses."""
         path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report, now))
@@ -186,7 +197,7 @@ class RateController:
             return
         self._news_at = now
         if self._life.allows(RateTrigger.REPORT):
-            self._enter(RateTrigger.REPORT, self.rate, now)
+            self._enter(RateTrigger.REPORT, max(self.rate, min(START, self._proven / 2)), now)
         if report.slot > self._round_slot:
             self._confirmed.add(report.node)
         self._held |= path.filling
@@ -194,9 +205,15 @@ class RateController:
         if not self._fixed and (backlog := path.backlog(self.rate / self._bits, self._steady)):
             self._on_backlog(name, backlog, report.slot, now - sent_at, now)
         for link in links:
-            reading = Reading(link.total_heard, link.total_tried, report.slot, report.clock_us / 1e6)
+            reading = Reading(
+                link.total_heard, link.total_tried, link.total_gaps, report.slot, report.clock_us / 1e6
+            )
             if link not in self._links:
-                self._links[link] = LinkDelivery(Counts(*link.first_counts), reading)
+                first, best = (
+                    Counts(*link.first_counts),
+                    all(link.measured >= each.measured for each in links),
+                )
+                self._links[link] = LinkDelivery(doubted(first) if best else first, reading)
             sampled = self._links[link].follow(reading, self._learning)
             if self._inquiry and self._inquiry.link is link and report.slot > self._entered_slot:
                 self._measure(self._inquiry, reading, now)
@@ -213,7 +230,7 @@ class RateController:
         patience = max(SILENCE_TIME, SILENCE_INTERVALS * interval) + 2 * round_trip
         if not slots:
             self._news_at = self._busy_since = now
-        if self._inquiry and now - self._entered_at > patience + 4 * BASELINE_FRAMES * self._bits / self.rate:
+        if self._inquiry and now - max(self._inquiry.path.heard_at, self._entered_at) > patience:
             self._resume(self._inquiry, now)
         elif now - self._news_at > patience and not (self._fixed or self._inquiry):
             self._on_silence(now)
@@ -308,7 +325,7 @@ class RateController:
         elif slot <= self._entered_slot and (draining or backlog.least_share > 0.5):
             # A host's pace is less sure, so one cut must show before the next.
             return
-        wanted = pace * max(0.5, 1 - excess / max(DRAIN_TIME, 2 * self._round_time))
+        wanted = pace * max(0.5 / max(1.0, excess), 1 - excess / max(DRAIN_TIME, 2 * self._round_time))
         rate = max(backlog.least_share * self.rate, wanted)
         rate = rate if draining and self.limit == Limit(name, "link") else min(self.rate, rate)
         if self.rate > 1.5 * pace and backlog.cause == "link":
@@ -324,9 +341,11 @@ class RateController:
         delivery = self._links[link]
         below = STARTUP_SHORTFALL if self.state is RateState.STARTUP else QUEUE_SHORTFALL
         below = SHORTFALL if self.refusals else below
-        found = delivery.shortfall(BREAKER_SHORTFALL if self._fixed else below, self._learning)
+        found = delivery.shortfall(
+            BREAKER_SHORTFALL if self._fixed else below, link.dispersion, self._learning
+        )
         # Among more links, chance goes further.
-        evidence = found.surprise / link.dispersion - 2 * log(len(self._links)) if found else 0.0
+        evidence = found.surprise - 2 * log(len(self._links)) if found else 0.0
         self._suspected |= evidence > SUSPICION
         if found is None or evidence < ALARM:
             self._short_since.pop(link, None)
@@ -343,6 +362,7 @@ class RateController:
         first = inquiry.first = inquiry.first or reading
         sample, confirming = Sample.between(first, reading), self.state is RateState.CONFIRM
         enough = sample.counts.heard >= (CONFIRM_FRAMES if confirming else BASELINE_FRAMES)
+        enough |= sample.counts.tried >= MOST_FRAMES_TRIED and sample.seconds > LONGEST_ROUND
         if not enough or sample.seconds < MEASURING_TIME:
             return
         delivery = self._links[inquiry.link]
@@ -355,7 +375,7 @@ class RateController:
     def _on_overloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
         baseline = delivery.baseline
         short = sample.counts.prp < SHORTFALL * baseline.prp
-        if not short or surprise(sample.counts, baseline) < inquiry.link.dispersion:
+        if not short or sample.surprise(baseline, inquiry.link.dispersion) < 1:
             self._resume(inquiry, now)
             return
         inquiry.overloaded, inquiry.queue = sample, inquiry.path.queue
@@ -369,12 +389,12 @@ class RateController:
     def _unload(self, sample: Sample, baseline: Counts, now: float) -> None:
         """Under what was delivered the path cannot be full. A poor link need not go as far down as that."""
         rate = sample.delivery_rate * self._bits * max(0.9, 0.5 / baseline.prp)
-        self._enter(RateTrigger.CONFIRMED, min(rate, 0.9 * self.rate), now)
+        self._enter(RateTrigger.CONFIRMED, min(max(rate, self.rate / 16), 0.9 * self.rate), now)
 
     def _on_unloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
         overloaded, before = inquiry.overloaded, delivery.baseline
         assert overloaded
-        cured = sample.counts.prp > (overloaded.counts.prp + before.prp) / 2
+        cured = sample.counts.prp > min((overloaded.counts.prp + before.prp) / 2, 2.5 * overloaded.counts.prp)
         if not cured or surprise(sample.counts, before) > SUSPICION:
             delivery.restart(Counts())
         delivery.learn(sample.counts)
@@ -382,7 +402,7 @@ class RateController:
             inquiry.link.replace_counts(*sample.counts)
             self._resume(inquiry, now)
         elif sample.counts.prp < 0.9 and sample.delivery_rate > 0.8 * overloaded.delivery_rate:
-            # Sending less delivered no less, so the path is still full, and the baseline was taken when it was.
+            # Sending less delivered no less, so the path is still full, as it was for the baseline.
             delivery.restart(sample.counts)
             inquiry.overloaded = sample
             self._unload(sample, sample.counts, now)
@@ -425,5 +445,6 @@ class RateController:
                 "circuit breaker: no report shows that anything arrives, so the rate halves until one does"
             )
             self._events.append(Event("breaker", message, "warning"))
+            self._proven = self.rate
             self._enter(RateTrigger.SILENCE, self.rate, now)
         self._set_rate(self.rate / 2)

@@ -4,12 +4,15 @@ from collections import deque
 from math import log
 from typing import NamedTuple
 
+from mwncast_node.protocol.congestion.estimator import burst_dispersion
+
 LEAST_TRIALS = 12
 """Counts are gathered into samples of at least this many frames."""
 WINDOW = 8
 """Samples that are compared with the baseline before they may join it."""
 MEMORY = 4000
 """Trials that the baseline rests on at most."""
+DOUBTED_PRP, DOUBT_TRIALS = 0.15, 64
 
 
 class Counts(NamedTuple):
@@ -29,6 +32,11 @@ def surprise(one: Counts, other: Counts) -> float:
     return 2 * (_log_likelihood(one) + _log_likelihood(other) - _log_likelihood(one.plus(other)))
 
 
+def doubted(first: Counts) -> Counts:
+    """The first baseline of a node's best link. One that delivers almost nothing may be full already."""
+    return Counts(DOUBTED_PRP * DOUBT_TRIALS, DOUBT_TRIALS) if 0 < first.prp < DOUBTED_PRP else first
+
+
 def _log_likelihood(counts: Counts) -> float:
     prp = counts.prp
     return counts.tried * (prp * log(prp) + (1 - prp) * log(1 - prp)) if 0 < prp < 1 else 0.0
@@ -39,19 +47,29 @@ class Reading(NamedTuple):
 
     heard: int
     tried: int
+    gaps: int
     slot: int
     seconds: float
 
 
 class Sample(NamedTuple):
     counts: Counts
+    gaps: int
     slots: int
     seconds: float
 
     @classmethod
     def between(cls, first: Reading, last: Reading) -> "Sample":
         counts = Counts(max(0, last.heard - first.heard), max(0, last.tried - first.tried))
-        return cls(counts, last.slot - first.slot, max(1e-6, last.seconds - first.seconds))
+        return cls(
+            counts, last.gaps - first.gaps, last.slot - first.slot, max(1e-6, last.seconds - first.seconds)
+        )
+
+    def surprise(self, usual: Counts, dispersion: float) -> float:
+        """One long gap is one piece of evidence, however many frames it took. `dispersion` is the link's."""
+        heard, tried = self.counts
+        bursts = burst_dispersion(self.counts.prp, (tried - heard) / max(1, self.gaps))
+        return surprise(self.counts, usual) / max(dispersion, bursts)
 
     @property
     def delivery_rate(self) -> float:
@@ -90,7 +108,7 @@ class LinkDelivery:
                 self.learn(oldest)
         return True
 
-    def shortfall(self, below: float, learning: bool) -> Shortfall | None:
+    def shortfall(self, below: float, dispersion: float, learning: bool) -> Shortfall | None:
         """The most surprising run of the latest samples that has under this share of the usual PRP."""
         *earlier, last = self._marks
         latest, found = Sample.between(earlier[-1], last).counts.prp, []
@@ -99,7 +117,7 @@ class LinkDelivery:
             if learning:
                 usual = usual.plus(Sample.between(earlier[0], first).counts)
             if max(latest, run.counts.prp) < below * usual.prp:
-                found.append(Shortfall(surprise(run.counts, usual), run, usual))
+                found.append(Shortfall(run.surprise(usual, dispersion), run, usual))
         return max(found, default=None)
 
     def learn(self, counts: Counts) -> None:

@@ -7,7 +7,7 @@ MEMORY = 6000
 """Trials that the running estimate rests on at most."""
 SAMPLE = 128
 """Trials that are gathered before they are compared with the running estimate."""
-MIN_TRIALS_AGAINST_TABLE = 30
+MIN_TRIALS_AGAINST_TABLE = 14
 """The fewest trials that overturn a table. A node that is just joining may miscount one burst of probes."""
 TABLE_TRIALS = 16.0
 """What a table's value is worth as evidence of congestion."""
@@ -41,8 +41,7 @@ class LinkEstimator:
         self._steps: deque[float] = deque(maxlen=21)
         self.dispersion = self._first_dispersion = burst_dispersion(given or 0.0, burst)
         """The variance of losses over that of independent ones. Above 1, they come in bursts."""
-        self.total_heard = 0
-        self.total_tried = 0
+        self.total_heard = self.total_tried = self.total_gaps = 0
         self.first_counts = (given * TABLE_TRIALS, TABLE_TRIALS) if given else (0.0, 0.0)
         """Frames heard and tried before the source can have filled the path."""
 
@@ -74,10 +73,11 @@ class LinkEstimator:
         )
         return max(measured / 2, min(measured + margin, 2 * measured, (tried + 0.5) / (tried + 1)))
 
-    def observe(self, heard: int, tried: int, overloaded: bool = False) -> None:
+    def observe(self, heard: int, tried: int, overloaded: bool = False, gaps: int | None = None) -> None:
         """`overloaded` says that the path may have been full, so that the counts are not the link's own."""
         self.total_heard += heard
         self.total_tried += tried
+        self.total_gaps += tried - heard if gaps is None else gaps
         if not self.first_counts[1]:
             self.first_counts = heard, tried
         if overloaded and (self._tried or self._sample[1]):

@@ -62,6 +62,8 @@ class SymbolEncoder:
         self._max_age = packets.offer.max_delay_ms / 1000
         self._entered: deque[tuple[float, int]] = deque()
         """For a live stream: when the window's head reached each of its recent places."""
+        self.sent = 0
+        """How many symbols it has sent, which is fewer than the slots if some are left to relays."""
         self._tail = self._tail_sent = 0
         self._paused_at = 0.0
         self._opened = self.window.head
@@ -148,6 +150,7 @@ class SymbolEncoder:
                 self.close()
         if not windows:
             return None
+        self.sent += len(windows)
         slots_sent = own[: len(windows)]
         self.slot = self.slot + slots if len(windows) == len(own) else slots_sent[-1]
         firsts, counts = zip(*windows, strict=True)

@@ -7,6 +7,7 @@ has been silent for a while. Probes measure the links that the schedule does not
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
+from itertools import pairwise
 
 from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol.dataplane.probes import ProbeCounter
@@ -20,6 +21,8 @@ class LinkStats:
     def __init__(self, schedule: LocalSchedule, reorder: ReorderDetector, slot: int) -> None:
         self.heard: Counter[NodeKey] = Counter()
         self.tried: Counter[NodeKey] = Counter()
+        self.gaps: Counter[NodeKey] = Counter()
+        """Runs of lost frames. Few and long ones are bursts."""
         self.names: dict[NodeKey, str] = {}
         self.overruns = 0
         """About how many frames this host dropped itself, by reading too slowly."""
@@ -32,6 +35,8 @@ class LinkStats:
         self._awaited: defaultdict[NodeKey, deque[int]] = defaultdict(deque)
         self._arrived: defaultdict[NodeKey, set[int]] = defaultdict(set)
         """By sender: the slots that are not counted yet, and those of them that were heard."""
+        self._in_gap: set[NodeKey] = set()
+        """The senders whose last counted slot was lost."""
         self._heard_since_sweep: set[NodeKey] = set()
         self._swept_slot = slot
 
@@ -55,7 +60,8 @@ class LinkStats:
             # The usual case needs no work for each slot.
             if channel == 0:
                 due = min(MAX_SLOT_JUMP, max(0, last - self._assigned_to))
-                self._count(SOURCE, len(slots), due, overrun)
+                steps = pairwise((self._assigned_to, *slots)) if due > len(slots) else ()
+                self._count(SOURCE, len(slots), due, sum(b - a > 1 for a, b in steps), overrun)
                 self._assigned_to = max(self._assigned_to, last)
                 self._heard_since_sweep.add(SOURCE)
             return
@@ -69,7 +75,7 @@ class LinkStats:
                     self._arrived[sender].add(slot)
                 else:
                     # It was counted as lost already.
-                    self._count(sender, 1, 0, overrun)
+                    self._count(sender, 1, 0, 0, overrun)
         for sender in senders:
             self._count(sender, *self._settle(sender, settled), overrun)
         self._heard_since_sweep |= senders
@@ -91,7 +97,7 @@ class LinkStats:
         """Returns whether there were any."""
         counts = self.probes.finished(now)
         for sender, heard, tried in counts:
-            self._count(sender, heard, tried, overrun=False)
+            self._count(sender, heard, tried, tried - heard, overrun=False)
         return bool(counts)
 
     def learn_name(self, sender: NodeKey, name: str) -> None:
@@ -110,12 +116,13 @@ class LinkStats:
             counts[name] = before[0] + self.heard[key], before[1] + tried
         return counts
 
-    def _count(self, sender: NodeKey, heard: int, tried: int, overrun: bool) -> None:
+    def _count(self, sender: NodeKey, heard: int, tried: int, gaps: int, overrun: bool) -> None:
         if overrun:
             self.overruns += max(0, tried - heard)
         else:
             self.heard[sender] += heard
             self.tried[sender] += tried
+            self.gaps[sender] += gaps
 
     def _assign(self, last: int) -> None:
         for slot in range(max(self._assigned_to, last - MAX_SLOT_JUMP) + 1, last + 1):
@@ -123,14 +130,15 @@ class LinkStats:
                 self._awaited[sender].append(slot)
         self._assigned_to = max(self._assigned_to, last)
 
-    def _settle(self, sender: NodeKey, slot: int) -> tuple[int, int]:
-        """Stop waiting for the sender's slots up to this one. Returns how many were heard, of how many."""
+    def _settle(self, sender: NodeKey, slot: int) -> tuple[int, int, int]:
+        """Stop waiting for the sender's slots up to this one. Returns the counts of heard, tried and gaps."""
         awaited, arrived = self._awaited[sender], self._arrived[sender]
-        tried, waiting = 0, len(arrived)
+        heard, tried, gaps, in_gap = 0, 0, 0, sender in self._in_gap
         while awaited and awaited[0] <= slot:
+            lost = awaited[0] not in arrived
             arrived.discard(awaited.popleft())
-            tried += 1
-        heard = waiting - len(arrived)
+            heard, tried, gaps, in_gap = heard + (not lost), tried + 1, gaps + (lost and not in_gap), lost
+        (self._in_gap.add if in_gap else self._in_gap.discard)(sender)
         if not awaited:
             arrived.clear()
-        return heard, tried
+        return heard, tried, gaps

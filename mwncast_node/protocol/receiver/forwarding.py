@@ -15,7 +15,7 @@ from mwncast_node.protocol.dataplane.link_stats import LinkStats
 from mwncast_node.protocol.dataplane.recoder import Recoder
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.receiver.mtu import DatagramLimit
-from mwncast_node.protocol.receiver.uplink import LOOK_AHEAD_SLOTS, Uplink
+from mwncast_node.protocol.receiver.uplink import Uplink
 from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import (
@@ -31,7 +31,7 @@ from mwncast_node.protocol.wire.frames import (
 )
 from mwncast_node.protocol.wire.limits import MAX_HOPS
 from mwncast_node.protocol.wire.receipts import ReceiptBook
-from mwncast_node.protocol.wire.schedule import LocalSchedule
+from mwncast_node.protocol.wire.schedule import LOOK_AHEAD_SLOTS, LocalSchedule
 
 END_REPEATS = (20, 8)
 """How often a relay says that the transfer has ended, however few it heard: if it has sent symbols, and if it
@@ -207,7 +207,8 @@ class Forwarder:
             self._send(session.builder.probe_burst(channel, slot, size))
 
     def _announce(self, announce: Announce, now: float) -> None:
-        cost, receipts = self._session.uplink.neighbours.cost(now), self._receipts.take()
+        cost = self._session.uplink.neighbours.cost(now)
+        receipts = self._receipts.take() if announce.phase < Phase.ENDED else ()
         self._send_down(replace(announce, cost=cost, receipts=receipts), now)
 
     def _send_down(self, body: Announce | PlanPart, now: float) -> None:

@@ -15,7 +15,7 @@ from mwncast_node.protocol.wire.limits import MAX_LINKS, MAX_RANGES
 from mwncast_node.ranges import Range
 
 LINK_BYTES = 300
-RANGE_BYTES = 615
+RANGE_BYTES = 560
 """A report's budgets for its links, and for its missing ranges and the node's name, which it holds twice."""
 IDLE_LINKS = 4
 """Links with no news that a report repeats, in case the report that had their news was lost."""
@@ -88,7 +88,7 @@ class ReportPacker:
         keys = sorted(news, key=lambda key: (key != SOURCE, -news[key], self._random.random()))
         links, size = [], 0
         for key in keys[: min(MAX_LINKS, IDLE_LINKS + sum(map(bool, news.values())))]:
-            size += 20 + (len(key.encode()) if isinstance(key, str) else 4)
+            size += 25 + (len(key.encode()) if isinstance(key, str) else 4)
             if size > LINK_BYTES:
                 break
             self._reported[key] = stats.tried[key]

@@ -158,9 +158,10 @@ class Session:
 
     def tuned(self, slot: int) -> int | None:
         now = max(self._polled_at, self.pipeline.batch_at)
-        timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS / max(1, self.announce.slot_rate))
+        slot_time = 1 / max(1, self.announce.slot_rate)
+        timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS * slot_time)
         if now - self.pipeline.symbol_at <= timeout:
-            timeout *= params.RETUNE_TIMEOUTS_WITH_SYMBOLS
+            timeout = max(params.UNANNOUNCED_TIMEOUT, params.UNANNOUNCED_SLOTS * slot_time)
         if now - self._announced_at > timeout:
             return 0
         assignment = self.schedule.at(slot)
@@ -353,6 +354,12 @@ class Session:
             self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
             self.links.sweep(announce.slot)
 
+    def _lacking(self, now: float) -> int:
+        """Symbols that others have overtaken are not lacking. Each relay on the way waits for its own too."""
+        announce, hops = self.announce, 1 + (self.schedule.sources != {SOURCE})
+        on_the_way = hops * self.pipeline.reorder.delay(now) * announce.slot_rate * announce.speed_ppm / 1e6
+        return max(0, self.decoder.lacking(self.decoder.head) - round(on_the_way))
+
     def _report(self, now: float) -> None:
         reassembly, pipeline, state = self.reassembly, self.pipeline, self.state
         answered = self.confirmed if state in (SessionState.DONE, SessionState.FAILED) else self.welcomed
@@ -369,7 +376,7 @@ class Session:
         arrived_at = max(
             pipeline.symbol_at - pipeline.jitter_delay + pipeline.lag.seconds(now), self.joined_at
         )
-        probe_time = self.links.probes.probe_time
+        probe_time, links = self.links.probes.probe_time, self._packer.links()
         report = Report(
             number=self._report_number,
             hops=0,
@@ -388,7 +395,8 @@ class Session:
             settled=self.decoder.front,
             held=reassembly.held if reassembly else 0,
             lost=self.decoder.counts[1],
-            links=self._packer.links(),
+            links=links,
+            gaps=tuple(self.links.gaps[key] for key, _, _ in links),
             missing=self._packer.ranges(missing, rotate=self.announce.offer.kind is Kind.FILES),
             reason=clip(str(self.error or "")),
             host=self._host,
@@ -396,7 +404,7 @@ class Session:
             revision=REVISION,
             cost=self.uplink.neighbours.cost(now),
             probe_us=0 if probe_time is None else max(1, round(min(60.0, probe_time) * 1e6)),
-            lacking=self.decoder.lacking(self.decoder.head),
+            lacking=self._lacking(now),
             echo=self._followed_number,
             echo_us=round(min(60.0, now - self._news_at) * 1e6),
         )

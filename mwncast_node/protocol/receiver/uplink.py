@@ -1,7 +1,7 @@
 """Getting reports over the next hop towards the source: the node's own, and those that it passes on.
 
-A report is sent again until a receipt comes, a newer one from its node replaces it, or it has had as many tries
-as the link calls for. One that awaits an answer gets more tries, and sooner.
+A report is sent again until a receipt comes, a newer one from its node replaces it, or it has had as many
+tries as the link calls for. One that awaits an answer gets more tries, and sooner.
 """
 
 from collections.abc import Callable, Iterable
@@ -18,15 +18,13 @@ from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import ANY_RELAY, REPORT_CHANNEL, SOURCE, Announce, Frame, Report
 from mwncast_node.protocol.wire.receipts import BITS
-from mwncast_node.protocol.wire.schedule import LocalSchedule
+from mwncast_node.protocol.wire.schedule import LOOK_AHEAD_SLOTS, LocalSchedule
 
 MISS_RISK, URGENT_MISS_RISK = 0.45, 0.2
 MAX_TRIES = 8
 LOST_AFTER = 4
 """After this many reports that the source did not answer, every second one asks any relay to pass it on. A
 relay that hears this node may be one that this node cannot hear."""
-LOOK_AHEAD_SLOTS = 256
-"""How far to search for a slot that suits a control frame."""
 
 
 @dataclass

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from mwncast_node.protocol import params
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
-from mwncast_node.protocol.wire.frames import Announce, ControlFrame, PlanPart
+from mwncast_node.protocol.wire.frames import Announce, ControlFrame, Phase, PlanPart
 from mwncast_node.protocol.wire.limits import MAX_LISTED
 from mwncast_node.protocol.wire.receipts import ReceiptBook
-from mwncast_node.protocol.wire.schedule import SOURCE_ALONE, RelaySchedule
+from mwncast_node.protocol.wire.schedule import LOOK_AHEAD_SLOTS, SOURCE_ALONE, RelaySchedule
 
 PARTS_AT_ONCE = 8
 """Plan parts that go with one announcement."""
@@ -50,6 +50,7 @@ class Announcer:
         self.epoch = 0
         self.schedule = SOURCE_ALONE
         self.number = 0
+        self._turns = SOURCE_ALONE.order_of_turns()
         self._builder = builder
         self._random = random
         self._parts: list[bytes] = []
@@ -75,7 +76,7 @@ class Announcer:
 
     def publish(self, schedule: RelaySchedule) -> None:
         self.epoch += 1
-        self.schedule, self._parts = schedule, schedule.split()
+        self.schedule, self._parts, self._turns = schedule, schedule.split(), schedule.order_of_turns()
         self.repeat_urgently(ceil(PLAN_REPEATS * max(1, len(self._parts) / PARTS_AT_ONCE)))
         self._published_at = self.number + 1
 
@@ -102,21 +103,24 @@ class Announcer:
         """Number the status and add the answers to it. `slot` is the slot that is running, or 0."""
         with_plan = self._plan_wanted or self._urgent_left or self.number % PLAN_EVERY == 0
         self.number += 1
+        # After the end nobody reports, and the room may be needed for the reason.
+        running = status.phase < Phase.ENDED
         body = replace(
             status,
             number=self.number,
             welcomed=self.welcomed.take(MAX_LISTED),
             confirmed=self.confirmed.take(MAX_LISTED),
-            called=self.called.take(MAX_LISTED // 2),
+            called=self.called.take(MAX_LISTED // 2) if running else (),
             dismissed=self.dismissed.take(MAX_LISTED // 4),
             cost=1,
-            receipts=self.receipts.take(),
+            receipts=self.receipts.take() if running else (),
         )
-        frames = [self._builder.build(body, 0, slot)]
+        heard_in = self._listening_slot(slot)
+        frames = [self._builder.build(body, 0, heard_in)]
         for _ in range(min(len(self._parts), PARTS_AT_ONCE) if with_plan else 0):
             self._next_part = at = (self._next_part + 1) % len(self._parts)
             part = PlanPart(self.number, 0, self.epoch, at, len(self._parts), self._parts[at])
-            frames.append(self._builder.build(part, 0, slot))
+            frames.append(self._builder.build(part, 0, heard_in))
         if self._probes_wanted:
             self._probes_wanted = False
             # On any channel in use, so that a node which always listens to relays also measures the source.
@@ -125,3 +129,15 @@ class Announcer:
             frames += self._builder.probe_burst(channel, slot, probe_size)
         self._announced_at, self._urgent_left, self._plan_wanted = now, max(0, self._urgent_left - 1), False
         return frames
+
+    def _listening_slot(self, slot: int) -> int:
+        """A relay hears nothing in the slots in which it sends, so each in turn gets one that suits it."""
+        turns = self.schedule.turns
+        relays = sorted({place for turn in turns for place in turn.senders})
+        if not relays or not slot or slot < self.schedule.start:
+            return slot
+        relay = relays[self.number % len(relays)]
+        ahead = ((each, turns[self._turns.set_at(each)]) for each in range(slot, slot + LOOK_AHEAD_SLOTS))
+        return next(
+            (each for each, turn in ahead if relay not in turn.senders and not turn.listens[relay]), slot
+        )

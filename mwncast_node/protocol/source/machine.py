@@ -245,8 +245,7 @@ class Source(Machine):
         self._rate.on_report(member, (self.name, *self._epochs.relays), overran, now)
         if (decision := self._epochs.decision) and before and member.pending and not overran:
             self._slowdown.on_backlog(report, decision.tuning, self._encoder.slot)
-            if not overloaded:
-                self._slowdown.on_loss(before, report, decision.tuning, self._encoder.window.head)
+            self._slowdown.on_loss(before, report, decision.tuning, self._encoder.window.head, overloaded)
         if overran and self._options.rate:
             self._notices.on_overrun(member.label, self._options.rate)
         self._release_pipe()
@@ -436,11 +435,8 @@ class Source(Machine):
     def _control_rate(self, now: float) -> float:
         """What control frames take their shares of. A source that has long waited alone allows for the worst."""
         unknown = self._rate.automatic and not (self._rate.probed or self._encoder.slots)
-        return (
-            announce_interval.SLOW_RADIO
-            if unknown and self._age(now) > params.JOIN_LULL
-            else self._rate.pacer.rate
-        )
+        lonely = unknown and self._age(now) > params.JOIN_LULL
+        return announce_interval.SLOW_RADIO if lonely else self._rate.carried
 
     def _set_announce_timer(self, now: float) -> None:
         rate, senders = self._control_rate(now), 1 + len(self._epochs.relays)

@@ -51,8 +51,8 @@ class Member:
     """Why the source left it behind."""
     links: dict[str, LinkEstimator] = field(default_factory=dict)
     """By the sender's label."""
-    counts: dict[NodeKey, tuple[int, int]] = field(default_factory=dict)
-    """The latest totals of frames heard and tried that it reported for each link."""
+    counts: dict[NodeKey, tuple[int, int, int]] = field(default_factory=dict)
+    """The latest totals of frames heard, frames tried and gaps that it reported for each link."""
 
     @property
     def active(self) -> bool:
@@ -201,6 +201,9 @@ class MemberTable:
     def expect_report(self, member: Member, interval: float, round_trip: float, now: float) -> None:
         """The member has just reported, and should again after `interval`."""
         member.due_at = now + params.REPORT_GRACE + params.REPORT_GRACE_INTERVALS * interval
+        for newcomer in self._undecided:
+            if newcomer.predecessor is member:
+                member.due_at = min(member.due_at, newcomer.joined_at + params.MAX_REORDER_DELAY)
         member.patience = (
             params.CALL_TIMEOUT + round_trip + params.CALL_TIME_A_FRAME * min(100, member.report.cost / 100)
         )
@@ -303,16 +306,20 @@ class MemberTable:
         return True
 
     def _count(self, member: Member, report: Report, overloaded: bool, now: float) -> None:
-        for key, heard, tried in report.links:
+        for at, (key, heard, tried) in enumerate(report.links):
+            # A node that does not count gaps is taken to lose frames one at a time.
+            gaps = report.gaps[at] if at < len(report.gaps) else tried - heard
             sender = self.source if key == SOURCE else (found := self.find(key)) and found.label
             if not sender or (key not in member.counts and len(member.counts) >= MAX_LINKS_KEPT):
                 continue
-            before = member.counts.get(key, (0, 0))
-            member.counts[key] = heard, tried
+            before = member.counts.get(key, (0, 0, 0))
+            member.counts[key] = heard, tried, gaps
             if heard >= before[0] and tried >= before[1]:
                 if sender not in member.links:
                     member.links[sender] = self._new_estimator(sender, member.label)
-                member.links[sender].observe(heard - before[0], tried - before[1], overloaded)
+                member.links[sender].observe(
+                    heard - before[0], tried - before[1], overloaded, gaps - before[2]
+                )
                 if heard > before[0]:
                     self.vouch_for(key, now)
 

@@ -53,7 +53,7 @@ class ReportInterval:
         self.busy = min(params.MAX_REPORT_INTERVAL, max(shortest, taking(budget.REPORT_SHARE)))
         if age is not None:
             # The first estimates are the roughest, so they are corrected soonest.
-            self.busy = min(self.busy, max(shortest, age, taking(EARLY_SHARE)))
+            self.busy = min(self.busy, max(shortest, 2 * age, taking(EARLY_SHARE)))
         shortest, longest = params.WAITING_REPORT_INTERVALS
         shortest = shortest if age is None else params.QUIET_REPORT_INTERVAL
         self.quiet = max(self.busy, shortest, min(longest, taking(budget.QUIET_REPORT_SHARE)))

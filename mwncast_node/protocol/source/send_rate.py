@@ -14,6 +14,8 @@ from mwncast_node.protocol.source.members import Member
 ONE_WAY_RATE = 10e6
 LIVE_START = 40e6
 """A live stream sets its own pace, and a low start would only delay its first key frames."""
+RELAY_SHARE = 0.5
+"""About the share of the slots in which a relay sends, for a node that hears nothing else."""
 REACHED_SHARE = 0.85
 """A source that sends this much of its fixed rate is limited by that rate, and not by something else."""
 
@@ -34,7 +36,9 @@ class SendRate:
             self.pacer.send_smoothly()
         self.slot_bytes = 1500
         """Bytes that one slot takes on the wire."""
-        self._probe_us = NEVER
+        self._probe_us: dict[bool, float] = {}
+        """The least time that a slot takes, by the probes of relays (True) and of the source."""
+        self._relay_share = 1.0 if options.shared else RELAY_SHARE
         self._log = SendLog()
         self._slot = 0
         self._busy_since: float | None = None
@@ -49,6 +53,12 @@ class SendRate:
         return self.pacer.rate / 8 / self.slot_bytes
 
     @property
+    def carried(self) -> float:
+        """Bits a second that the path is taken to carry. While a queue drains, that is more than is sent."""
+        draining = self._controller.state is RateState.DRAIN
+        return max(self.pacer.rate, draining * (self._controller.capacity or 0.0))
+
+    @property
     def reached(self) -> float:
         """Bits a second over the time when there was data to send."""
         return 8 * self._busy_bytes / self._busy_time if self._busy_time else 0.0
@@ -60,7 +70,7 @@ class SendRate:
     @property
     def probed(self) -> bool:
         """Whether probes have shown how fast the path is."""
-        return self._probe_us < NEVER
+        return bool(self._probe_us)
 
     @property
     def inquiring(self) -> bool:
@@ -103,10 +113,12 @@ class SendRate:
     def on_report(self, member: Member, senders: Collection[str], overran: bool, now: float) -> None:
         """`senders` are the source and the relays in use."""
         report, controller = member.report, self._controller
-        if not self._slot and 0 < report.probe_us < self._probe_us:
+        if not self._slot and report.probe_us:
             # The quickest timing stands, since other traffic and busy hosts only make a path seem slower.
-            self._probe_us = report.probe_us
-            controller.start_at(self._first_rate, 8e6 * self.slot_bytes / report.probe_us)
+            times, relayed = self._probe_us, report.hops > 0
+            slot_us = report.probe_us * (self._relay_share if relayed else 1.0)
+            times[relayed] = min(slot_us, times.get(relayed, NEVER))
+            controller.start_at(self._first_rate, 8e6 * self.slot_bytes / max(times.values()))
         if overran or report.backlog > DISK_BUSY:
             self._fixed_limit = Limit(member.label, "cpu" if overran else "disk")
             self._checked = (now, self._slot)

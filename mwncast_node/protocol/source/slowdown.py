@@ -36,8 +36,11 @@ class Slowdown:
             packets = min(report.lacking, tuning.window) - CAUGHT_UP * tuning.window
             self._respite_end = slot + round(packets / ((1 - RESPITE) * tuning.speed))
 
-    def on_loss(self, before: Report, report: Report, tuning: Tuning, head: int) -> None:
-        """`head` is the next packet to be sent."""
+    def on_loss(self, before: Report, report: Report, tuning: Tuning, head: int, overloaded: bool) -> None:
+        """`head` is the next packet to be sent. What is lost to an overloaded path is the rate's fault."""
+        if overloaded:
+            self._slowed_at = head
+            return
         lost, settled = report.lost - before.lost, report.settled - before.settled
         # Packets from before the latest step say nothing of it, and nor do those before a node's first.
         news = before.held and report.settled - lost >= self._slowed_at

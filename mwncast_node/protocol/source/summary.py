@@ -116,6 +116,7 @@ class SourceSummary:
             repairs=queue.repairs,
             content_bytes=queue.bytes,
             slots=encoder.slots,
+            symbols=encoder.sent,
             throughput=queue.packets / encoder.slots if encoder.slots else 0.0,
             packet_size=encoder.size,
             rate=self._rate.pacer.rate,

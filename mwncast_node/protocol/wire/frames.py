@@ -233,6 +233,8 @@ class Report(Struct, array_like=True, frozen=True, tag=3):
     """The latest announcement's number, and how long ago it came."""
     lacking: Word = 0
     """How many more symbols it needs to decode all the packets that it has seen."""
+    gaps: Annotated[tuple[Number, ...], Meta(max_length=MAX_LINKS)] = ()
+    """For each of `links`, how many runs of lost frames it has had."""
 
 
 Body = Announce | PlanPart | Probe | Report

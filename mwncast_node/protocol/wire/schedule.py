@@ -20,6 +20,9 @@ from mwncast_node.protocol.wire.frames import (
 )
 from mwncast_node.protocol.wire.limits import MAX_PLAN_BYTES, MAX_PLAN_PARTS, PLAN_PART_SIZE
 
+LOOK_AHEAD_SLOTS = 256
+"""How far to search for a slot that suits a control frame."""
+
 
 class Turn(Struct, array_like=True, frozen=True):
     """One relay set."""
@@ -53,6 +56,9 @@ class RelaySchedule(Struct, array_like=True, frozen=True):
     @property
     def channels(self) -> int:
         return 1 + max(len(turn.senders) for turn in self.turns)
+
+    def order_of_turns(self) -> Schedule:
+        return Schedule([turn.weight for turn in self.turns], self.order, self.seed)
 
     def split(self) -> list[bytes]:
         packed = zlib.compress(msgpack.packb(msgspec.to_builtins(self, builtin_types=(bytes,))))
@@ -164,4 +170,4 @@ class LocalSchedule:
                 channel = 0 if me is None else turn.listens[me]
                 sender = None if turn.silent and not channel else senders[channel]
                 assignments.append(SlotAssignment(False, channel, sender, senders))
-        return Schedule([turn.weight for turn in table.turns], table.order, table.seed), assignments
+        return table.order_of_turns(), assignments

@@ -1,59 +1,139 @@
 """The rate controller by itself, fed with the reports that a simple path would give."""
 
+from random import Random
+
 import pytest
 
 from mwncast_node.protocol.congestion.controller import START, RateController, SendLimits
 from mwncast_node.protocol.congestion.estimator import LinkEstimator
 from mwncast_node.protocol.congestion.signals import DISK_BUSY
+from mwncast_node.protocol.congestion.states import RateState
 from mwncast_node.protocol.results import Limit
-from mwncast_node.protocol.wire.frames import SOURCE
 from tests.protocol.units.samples import report
 
 BITS, STEP = 12_000, 0.021
 
 
 class FluidPath:
-    """One node behind an endless queue, which reports once a round."""
+    """One node, which reports at every step. It is behind a queue that holds `queue` seconds, then `loss`."""
 
-    def __init__(self, capacity=1e12, start=START):
-        self.control, self.capacity = RateController("s", start, 0.0), capacity
-        self.now = self.sent = self.arrived = 0.0
-        self.sent_at = []
+    def __init__(self, capacity=1e12, queue=1e9, loss=0.0, delay=0.0, fixed=None):
+        self.events = []
+        self.control, self.link = RateController("s", fixed, self.events, 0.0), LinkEstimator()
+        self.capacity, self.queue, self.loss, self.delay = capacity, queue, loss, delay
+        self.now = self.waiting = self.sent = self.heard = self.carried = 0.0
+        self.reports, self.counted, self.random = [], (0, 0), Random(1)
 
     def run(self, seconds, limits=SendLimits.PACER, reporting=True, **fields):
-        control = self.control
+        """Returns the rate at the end."""
         for _ in range(round(seconds / STEP)):
             self.now += STEP
-            before, self.sent = self.sent, self.sent + control.rate * STEP / BITS
-            self.sent_at.append((self.sent, before, self.now))
-            control.on_sent(int(self.sent), BITS)
-            control.on_limited(limits)
-            self.arrived = min(self.sent, self.arrived + self.capacity * STEP / BITS)
-            if reporting:
-                slot = int(self.arrived)
-                last, first, end = next(each for each in self.sent_at if each[0] >= self.arrived)
-                sent_at = end - STEP * (last - self.arrived) / (last - first)
-                heard = report(
-                    slot=slot, clock_us=round(self.now * 1e6), links=((SOURCE, slot, slot),), **fields
-                )
-                control.on_report("a", heard, sent_at, LinkEstimator(), self.now)
-            control.review(STEP / 2, self.now)
-        return control.rate
+            self.send(self.control.rate * STEP / BITS, limits)
+            while self.reports and self.reports[0][0] <= self.now:
+                _, *news = self.reports.pop(0)
+                if reporting:
+                    self.report(*news, **fields)
+            self.control.review(STEP / 2, 2 * self.delay, self.now)
+        return self.control.rate
+
+    def send(self, frames, limits):
+        pace = self.capacity / BITS
+        taken = min(frames, pace * (STEP + self.queue) - self.waiting)
+        leaving = min(self.waiting + taken, pace * STEP)
+        self.waiting += taken - leaving
+        noise = self.random.gauss(0, (taken * self.loss * (1 - self.loss)) ** 0.5)
+        self.heard += min(taken, max(0.0, taken * (1 - self.loss) + noise))
+        self.sent, self.carried = self.sent + frames, self.carried + leaving
+        self.control.on_sent(int(self.sent), BITS)
+        self.control.on_limited(limits)
+        arrives = self.now + self.waiting / pace + self.delay
+        self.reports.append((arrives + self.delay, int(self.sent), int(self.heard), self.now, arrives))
+
+    def report(self, slot, heard, sent_at, arrived_at, **fields):
+        overloaded = self.control.overloaded_after(self.counted[1])
+        self.link.observe(heard - self.counted[0], slot - self.counted[1], overloaded)
+        self.counted = heard, slot
+        body = report(slot=slot, clock_us=round(arrived_at * 1e6), **fields)
+        self.control.on_report("a", body, sent_at, [self.link], self.now)
+
+    def shares(self, seconds):
+        """What is carried and what is offered over this time, as shares of the capacity."""
+        carried, sent = self.carried, self.sent
+        self.run(seconds)
+        room = self.capacity * seconds / BITS
+        return (self.carried - carried) / room, (self.sent - sent) / room
 
 
 def test_with_no_queue_the_rate_doubles_each_round():
     assert FluidPath().run(3 * STEP) == 8 * START
 
 
+# The capacity, the queue in seconds, the loss and the one-way delay. Then what was recorded once it had
+# settled: the shares of the capacity that it carried, and that it offered.
+RECORDED = [
+    (100e3, 0.0, 0.0, 0.0, 1.00, 1.39),
+    (100e3, 0.0, 0.2, 0.0, 0.84, 1.82),
+    (100e3, 0.5, 0.0, 0.0, 1.00, 1.44),
+    (100e3, 0.5, 0.2, 0.0, 0.96, 1.74),
+    (2e6, 0.0, 0.0, 0.0, 0.97, 0.98),
+    (2e6, 0.0, 0.2, 0.0, 0.97, 1.04),
+    (2e6, 0.5, 0.0, 0.0, 1.00, 1.00),
+    (2e6, 0.5, 0.2, 0.0, 1.00, 1.00),
+    (100e6, 0.0, 0.0, 0.0, 0.99, 0.99),
+    (100e6, 0.0, 0.2, 0.0, 0.98, 0.99),
+    (100e6, 0.5, 0.0, 0.0, 1.00, 1.00),
+    (100e6, 0.5, 0.2, 0.0, 1.00, 1.00),
+    (10e9, 0.0, 0.0, 0.0, 0.99, 0.99),
+    (10e9, 0.0, 0.2, 0.0, 0.98, 0.99),
+    (10e9, 0.5, 0.0, 0.0, 1.00, 1.00),
+    (10e9, 0.5, 0.2, 0.0, 1.00, 1.00),
+    (20e6, 0.0, 0.0, 0.03, 0.99, 0.99),
+    (20e6, 0.0, 0.2, 0.03, 0.98, 1.03),
+    (20e6, 0.01, 0.0, 0.03, 1.00, 1.00),
+    (20e6, 0.01, 0.2, 0.03, 1.00, 1.00),
+    (20e6, 1.0, 0.0, 0.03, 1.00, 1.00),
+    (20e6, 1.0, 0.2, 0.03, 1.00, 1.00),
+    (20e6, 0.0, 0.0, 0.3, 0.99, 1.02),
+    (20e6, 0.0, 0.2, 0.3, 0.99, 1.04),
+    (20e6, 0.01, 0.0, 0.3, 0.98, 1.08),
+    (20e6, 0.01, 0.2, 0.3, 1.00, 1.01),
+    (20e6, 1.0, 0.0, 0.3, 1.00, 1.00),
+    (20e6, 1.0, 0.2, 0.3, 1.00, 1.00),
+]
+
+
+def settled(capacity, queue, loss, delay):
+    path, seconds = FluidPath(capacity, queue, loss, delay), 20 if capacity > 1e6 else 200
+    path.link.observe(round(14 * (1 - loss)), 14)
+    path.run(seconds)
+    return path.shares(seconds), path
+
+
+@pytest.mark.parametrize(("capacity", "queue", "loss", "delay", "carried", "offered"), RECORDED)
+def test_the_rate_against_loss_queue_and_delay(capacity, queue, loss, delay, carried, offered):
+    shares, path = settled(capacity, queue, loss, delay)
+    assert shares == pytest.approx((carried, offered), abs=0.02)
+    assert shares[0] > 0.8 and shares[1] < 2
+    assert path.control.limit == Limit("a", "link")
+
+
 @pytest.mark.parametrize("capacity", [2e6, 30e6, 300e6])
 def test_it_settles_at_a_bottleneck_and_keeps_the_queue_short(capacity):
     path = FluidPath(capacity)
     path.run(2)
-    before = path.arrived
-    path.run(3)
-    assert (path.arrived - before) * BITS / 3 > 0.9 * capacity
-    assert (path.sent - path.arrived) * BITS / capacity < 0.1
-    assert path.control.limit == Limit("a", "link")
+    assert path.shares(3)[0] > 0.9
+    assert path.waiting * BITS / capacity < 0.1
+
+
+@pytest.mark.parametrize("queue", [0.0, 1.0])
+@pytest.mark.parametrize("change", [0.2, 5])
+def test_it_follows_a_capacity_that_changes(queue, change):
+    path = FluidPath(20e6, queue)
+    path.run(10)
+    path.capacity *= change
+    path.run(6)
+    carried, offered = path.shares(5)
+    assert carried > 0.85 and offered < 1.15
 
 
 def test_a_rate_that_is_not_used_is_not_raised():
@@ -70,9 +150,40 @@ def test_a_host_that_cannot_keep_up_lowers_the_rate_and_is_named(sign, cause):
     assert path.control.limit == Limit("a", cause)
 
 
-def test_the_circuit_breaker_slows_a_source_that_nobody_answers():
+def test_the_circuit_breaker_slows_a_source_that_nobody_answers_until_somebody_does():
     path = FluidPath()
     before = path.run(3 * STEP)
     assert path.run(0.9, reporting=False) == before
     assert path.run(0.3, reporting=False) == before / 2
     assert path.run(9, reporting=False) <= START / 4
+    assert [event.kind for event in path.events] == ["breaker"]
+    assert path.run(2 * STEP) >= START
+
+
+@pytest.mark.parametrize("queue", [0.0, 0.5])
+def test_the_circuit_breaker_gives_up_a_fixed_rate_that_congests_the_path(queue):
+    path = FluidPath(100e6, queue, fixed=20e6)
+    path.run(2)
+    path.capacity = 5e6
+    assert path.run(2.5) == 20e6
+    path.run(8)
+    assert path.shares(5) == pytest.approx((1, 1), abs=0.15)
+    assert [event.kind for event in path.events] == ["breaker"]
+    path.capacity = 100e6
+    assert path.run(15) == 20e6
+
+
+def test_the_circuit_breaker_leaves_a_fixed_rate_alone_on_a_link_that_is_only_lossy():
+    path = FluidPath(fixed=20e6)
+    path.run(2)
+    path.loss = 0.5
+    assert path.run(10) == 20e6
+    assert path.control.state is RateState.FIXED and not path.events
+
+
+def test_a_path_that_is_full_from_the_first_frame_is_not_taken_for_a_lossy_one():
+    """As a node that joins late finds it, with no probe to show what the link loses by itself."""
+    path = FluidPath(300e3, 0.0)
+    path.run(20)
+    carried, offered = path.shares(60)
+    assert carried > 0.85 and offered < 1.15

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 
 from mwncast_node.protocol.congestion.estimator import SAMPLE, LinkEstimator
+from mwncast_node.protocol.params import PROBES_PER_BURST
 
 
 def observe(link, prp, samples, draw, burst=1):
@@ -41,7 +42,7 @@ def test_a_change_is_followed_within_three_samples(before, after):
 def test_a_table_stands_until_the_counts_contradict_it():
     assert observe(LinkEstimator(0.8), 0.8, 40, Random(3)).lower_bound == 0.8
     wrong = LinkEstimator(0.9)
-    wrong.observe(0, 15)
+    wrong.observe(0, PROBES_PER_BURST - 1)
     assert wrong.lower_bound == 0.9
     assert observe(wrong, 0.4, 3, Random(3)).lower_bound < 0.45
 

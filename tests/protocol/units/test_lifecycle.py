@@ -36,9 +36,9 @@ def test_a_transition_that_is_not_in_the_table_is_refused():
 
 def test_the_next_timer_wakes_the_node_and_a_hold_off_does_not():
     timers = TimerTable()
-    assert timers.expired(Timer.PROBE, 0) and not timers.expired(Timer.REPORT, 1e9)
-    timers.set(Timer.PROBE, 1)
-    assert timers.next_expiry() == NEVER and not timers.expired(Timer.PROBE, 0)
+    assert timers.expired(Timer.CALL, 0) and not timers.expired(Timer.REPORT, 1e9)
+    timers.set(Timer.CALL, 1)
+    assert timers.next_expiry() == NEVER and not timers.expired(Timer.CALL, 0)
     timers.set(Timer.CHECK, 5)
     timers.set_no_later(Timer.REPORT, 3)
     timers.set_no_later(Timer.REPORT, 4)

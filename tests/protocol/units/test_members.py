@@ -17,7 +17,7 @@ class Members(MemberTable):
 
     def hear(self, now=0.0, **fields):
         if member := self.on_report(report(**fields), now):
-            self.expect_report(member, 0.1, now)
+            self.expect_report(member, 0.1, 0.0, now)
         return member
 
     def kinds(self):
