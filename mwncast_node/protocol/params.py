@@ -82,7 +82,7 @@ PROBES_PER_BURST = 8
 """Few enough for a shallow queue or a policer's bucket to take them back to back."""
 GAUGING_DELAY = 0.25
 """A waiting source sends its first burst once no node has joined for this long."""
-MEASURING_AIR = 0.1
+MEASURING_AIR = 0.08
 """Before the start, no further burst goes once probes have taken this much of the path's time."""
 MIN_PROBE_INTERVAL = 0.025
 """Between bursts before the start."""

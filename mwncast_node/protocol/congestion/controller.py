@@ -39,6 +39,8 @@ STEPS = (0.006, 0.25)
 """The least and the most share by which the rate rises in a round, once a capacity is known."""
 FIRST_STEP = 0.03
 """The first, above the rate at which probes came through."""
+RETURN = 0.75
+"""The part of the way, as a power, by which a round goes back to a capacity that the path had just before."""
 GROWTHS = (2.0, 1.35)
 """The rise in a round while no capacity is known: as a rule, and on a slow path that has had one."""
 QUORUM = 4
@@ -109,6 +111,8 @@ class RateController:
         self.limit = Limit(source, "rate" if fixed else "ramp")
         self.capacity: float | None = None
         """What the path carried when it was last full."""
+        self._recent_best = 0.0
+        """A higher capacity from before that, since other traffic may have taken a part only for a moment."""
         self.refusals = 0
         """How many times in a row loss, and no queue, has shown that capacity."""
         self._life = Lifecycle(TRANSITIONS, RateState.FIXED if fixed else RateState.STARTUP)
@@ -297,6 +301,8 @@ class RateController:
         if self.state is RateState.PROBE:
             # Long rounds must not keep the rate low.
             gain = 1 + min(STEPS[1], self._step * (1 if self.refusals else self._round_time / ROUND) ** 0.5)
+            if not self.refusals:
+                gain = max(gain, (0.95 * self._recent_best / self.rate) ** RETURN)
             self._step = min(STEPS[1], self._step * (2 if self.refusals else 1.5))
             self._round_slots = self._probe_slots if self.refusals else 0.0
         elif self.state is RateState.STARTUP:
@@ -330,6 +336,10 @@ class RateController:
         rate = rate if draining and self.limit == Limit(name, "link") else min(self.rate, rate)
         if self.rate > 1.5 * pace and backlog.cause == "link":
             self._overloaded_slot = self._slot
+        if not draining:
+            self._recent_best = (
+                (self.capacity or 0.0) if backlog.cause == "link" and not self.refusals else 0.0
+            )
         self.capacity, self.refusals, self._inquiry = max(pace, rate), 0, None
         self.limit = Limit(name, backlog.cause)
         self._enter(RateTrigger.QUEUE, rate, now)

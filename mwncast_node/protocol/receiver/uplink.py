@@ -21,6 +21,8 @@ from mwncast_node.protocol.wire.receipts import BITS
 from mwncast_node.protocol.wire.schedule import LOOK_AHEAD_SLOTS, LocalSchedule
 
 MISS_RISK, URGENT_MISS_RISK = 0.45, 0.2
+FIRST_REPORTS = 2
+"""These correct the roughest estimates, so they are tried as hard as one that awaits an answer."""
 MAX_TRIES = 8
 LOST_AFTER = 4
 """After this many reports that the source did not answer, every second one asks any relay to pass it on. A
@@ -32,6 +34,7 @@ class _Pending:
     report: Report
     came_from: int
     due_at: float
+    urgent: bool
     sequences: list[int] = field(default_factory=list)
     via: int = SOURCE
 
@@ -59,6 +62,8 @@ class Uplink:
         """By the node that each is about."""
         self._sequence = 0
         self._lost = False
+        self._measured = 0
+        """How many of the node's own reports have counted symbols."""
 
     def on_announcement(self, sender: int, announce: Announce, now: float) -> None:
         self._announce = announce
@@ -72,12 +77,15 @@ class Uplink:
                 del self._pending[node]
 
     def send_own(self, report: Report, unacknowledged: int, now: float) -> None:
+        self._measured += bool(report.slot)
         self._lost = unacknowledged > LOST_AFTER and not self._lost
         self.send(report, self._builder.node, now)
 
     def send(self, report: Report, came_from: int, now: float) -> None:
         if len(self._pending) < MAX_NODES:
-            self._pending[report.node] = _Pending(report, came_from, now)
+            self._pending[report.node] = _Pending(
+                report, came_from, now, not report.answered or 0 < self._measured <= FIRST_REPORTS
+            )
             self._timers.set(Timer.RETRY, now)
 
     def poll(self, slot: int, now: float) -> None:
@@ -103,7 +111,7 @@ class Uplink:
 
         interval = min(announce.report_ms / 1000, params.QUIET_REPORT_INTERVAL)
         self.neighbours.on_sent(via, now + announce.round_trip_ms / 1000 + params.MIN_RETRY_INTERVAL)
-        tries = _tries(self.neighbours.prp_to(via, now), report)
+        tries = _tries(self.neighbours.prp_to(via, now), pending)
         gap = interval / tries if report.answered else announce.spread_us / 1e6
         pending.due_at = now + max(params.MIN_RETRY_INTERVAL, gap)
         return len(pending.sequences) < tries
@@ -117,9 +125,10 @@ class Uplink:
         return next((ahead for ahead in slots if keys.isdisjoint(at(ahead).senders)), slot)
 
 
-def _tries(prp: float | None, report: Report) -> int:
+def _tries(prp: float | None, pending: _Pending) -> int:
+    report = pending.report
     if prp is None:
         # Two lossy hops lose most reports, so one that awaits an answer goes over the second hop twice.
         return 2 if report.hops and not report.answered else 1
-    risk = MISS_RISK if report.answered else URGENT_MISS_RISK
+    risk = URGENT_MISS_RISK if pending.urgent else MISS_RISK
     return min(MAX_TRIES, ceil(log(risk) / log(1 - min(prp, 0.99))))

@@ -109,7 +109,7 @@ class Source(Machine):
         self._report_interval = ReportInterval(options.shared)
         self._round_trips = RoundTrips()
         self._slowdown = Slowdown()
-        self._prober = Prober(options, members, self._announcer, self._rate, self._round_trips)
+        self._prober = Prober(options, members, self._announcer, self._rate, self._round_trips, queue)
         self._epochs = EpochSwitch(
             options, queue.offer, datagram - self._symbol_overhead, seed & 0xFFFFFFFF,
             members, self._announcer, self._encoder, self.events, self.jobs,
@@ -433,7 +433,7 @@ class Source(Machine):
         return now - max(self._sender.sent_at, self._news_at)
 
     def _control_rate(self, now: float) -> float:
-        """What control frames take their shares of. A source that has long waited alone allows for the worst."""
+        """What control frames take their shares of. A source long left alone allows for the worst."""
         unknown = self._rate.automatic and not (self._rate.probed or self._encoder.slots)
         lonely = unknown and self._age(now) > params.JOIN_LULL
         return announce_interval.SLOW_RADIO if lonely else self._rate.carried

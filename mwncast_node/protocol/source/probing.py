@@ -13,6 +13,7 @@ from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.announcer import Announcer
 from mwncast_node.protocol.source.members import Member, MemberTable
 from mwncast_node.protocol.source.round_trip import RoundTrips
+from mwncast_node.protocol.source.send_queue import SendQueue
 from mwncast_node.protocol.source.send_rate import SendRate
 from mwncast_node.protocol.wire.frames import Probing
 
@@ -20,8 +21,15 @@ GOOD_PRP = 0.9
 """On separate channels, no relay can do much for a node that hears the source this well."""
 SHARED_GAIN = 1.12
 """On a shared medium, relays are measured only if one with a perfect link would gain this."""
+CAUTIONS = (0.7, 2.0)
+"""Standard deviations by which the worst link is overrated for that: before the start, and once symbols
+will soon tell."""
+UNHEARD_PRP = 0.1
+"""For a node that has counted nothing of the source's probes."""
 MOST_STEPS = 4
 MOST_RELAYS_WAITED_FOR = 16
+SPREAD = 1.5
+"""Relays spread their bursts over this multiple of the time that they take."""
 
 
 def _trials(member: Member) -> int:
@@ -40,7 +48,9 @@ class Prober:
         announcer: Announcer,
         rate: SendRate,
         round_trips: RoundTrips,
+        queue: SendQueue,
     ) -> None:
+        self._queue = queue
         self.round = 1
         self.probing = Probing.NEVER
         self.floor = 0.0
@@ -72,12 +82,13 @@ class Prober:
         listed = set(self._options.topology.receivers if self._options.topology else ())
         unlisted = [member for member in self._pending() if member.label not in listed]
         if not self._steps:
+            # Relays could not keep out of each other's way before the path has been timed.
             own, relays = self._rate.automatic or bool(unlisted), False
         else:
             affordable = self._air / self._rate.slot_rate < params.MEASURING_AIR
             own = affordable and any(map(self._unsure, unlisted))
             relays = (affordable or not self._rounds) and self._may_gain(unlisted)
-        relays = self._can_relay() and (relays or any(map(_only_through_relays, unlisted)))
+            relays = self._can_relay() and (relays or any(map(_only_through_relays, unlisted)))
         if self._steps >= MOST_STEPS or not (own or relays):
             self.probing = Probing.NEVER
             return True
@@ -108,7 +119,7 @@ class Prober:
             if since >= first * min(8, 1.4**self._searches):
                 self._searches += 1
                 self._step(True, self._can_relay(), now)
-        elif sending and options.adaptive and self._can_relay() and self._may_gain(self._pending()):
+        elif sending and options.adaptive and self._can_relay() and self._worth_a_round():
             interval = max(params.RELAY_PROBE_INTERVAL, seconds / budget.PROBE_SHARE)
             unused = any(each.can_send(now) and each.label not in relays for each in self._members)
             if unused and not (relays and options.shared):
@@ -123,15 +134,10 @@ class Prober:
             self.probing = Probing.NEVER
 
     def _step(self, own: bool, relays: bool, now: float) -> None:
-        self.floor = (
-            0.0 if self._searches else min(0.9, 1.1 * min(map(self._direct, self._pending()), default=0.0))
-        )
-        able = (each for each in self._members if each.can_send(now) and self._direct(each) >= self.floor)
-        senders = own + relays * sum(1 for _ in able)
-        self._steps, self._sent_at = self._steps + 1, now
-        self._slots = params.PROBES_PER_BURST * (
-            senders + 0.5 * relays * min(senders, MOST_RELAYS_WAITED_FOR)
-        )
+        self.floor = self._floor()
+        self._steps, self._sent_at, self._slots = self._steps + 1, now, self._round_slots(own, relays)
+        if relays and self._options.shared and self._rate.started:
+            self._rate.pacer.spend(round(self._round_slots(False, True) * self._rate.slot_bytes / SPREAD))
         self._air += self._slots
         hearing = (each for each in self._pending() if (relays if each.report.hops else own))
         self._awaited, self.probing = {each: _trials(each) for each in hearing}, Probing.NEVER
@@ -140,6 +146,26 @@ class Prober:
         if relays:
             self.round, self._rounds, self.probing = self.round + 1, self._rounds + 1, Probing.EAGERLY
             self._announcer.repeat_urgently(2)
+
+    def _floor(self) -> float:
+        pending = self._pending()
+        if self._searches or any(map(_only_through_relays, pending)):
+            return 0.0
+        best = max((self._direct(each) for each in self._members if each.report.can_relay), default=0.0)
+        return max(
+            best / 2 * self._options.shared, min(0.9, 1.1 * min(map(self._direct, pending), default=0.0))
+        )
+
+    def _round_slots(self, own: bool, relays: bool) -> float:
+        able = (
+            each
+            for each in self._members
+            if each.can_send(self._sent_at) and self._direct(each) >= self.floor
+        )
+        senders = own + relays * sum(1 for _ in able)
+        return params.PROBES_PER_BURST * (
+            senders + (SPREAD - 1) * relays * min(senders, MOST_RELAYS_WAITED_FOR)
+        )
 
     def _pending(self) -> list[Member]:
         return [member for member in self._members if member.pending]
@@ -155,21 +181,32 @@ class Prober:
     def _can_relay(self) -> bool:
         return self._options.channel_count > 1 and any(member.report.can_relay for member in self._members)
 
-    def _may_gain(self, members: list[Member]) -> bool:
-        source = self._members.source
+    def _worth_a_round(self) -> bool:
+        """On a shared medium a round takes the symbols' air, which the rest of the transfer must win back."""
         if not self._options.shared:
-            return any(
-                source not in each.links or each.links[source].measured <= GOOD_PRP for each in members
-            )
+            return self._may_gain(self._pending())
+        gain, air = self._shared_gain(self._pending(), CAUTIONS[1]), self._round_slots(False, True)
+        return gain > SHARED_GAIN and not self._queue.nearly_done(
+            round(air * self._rate.slot_bytes / (gain - 1))
+        )
+
+    def _may_gain(self, members: list[Member]) -> bool:
+        if self._options.shared:
+            return self._shared_gain(members, CAUTIONS[0]) > SHARED_GAIN
+        return any(self._direct(member) <= GOOD_PRP for member in members)
+
+    def _shared_gain(self, members: list[Member], caution: float) -> float:
+        """The most by which a relay could cut the frames a packet."""
+        source = self._members.source
 
         def at_best(member: Member) -> float:
             link = member.links.get(source)
             if link is None or not link.total_tried:
-                return 0.0 if member.report.hops else 1.0
-            return link.measured + 0.7 * deviation(link.measured, link.total_tried)
+                return UNHEARD_PRP
+            return link.measured + caution * deviation(link.measured, link.total_tried)
 
         worst = min(map(at_best, members), default=1.0)
         relays = (each.links.get(source) for each in self._members if each.report.can_relay)
         best = max((link.hoped for link in relays if link), default=0.0)
         # Frames a packet: 1/worst with no relay, against 1/best and what the relay must make up.
-        return best > worst and SHARED_GAIN * worst * (1 / best + 1 - worst / best) < 1
+        return 1 / (worst * (1 / best + 1 - worst / best)) if best > worst else 1.0

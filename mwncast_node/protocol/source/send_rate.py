@@ -68,6 +68,10 @@ class SendRate:
         return self._fixed_limit if self._controller.limit.cause == "rate" else self._controller.limit
 
     @property
+    def started(self) -> bool:
+        return self._slot > 0
+
+    @property
     def probed(self) -> bool:
         """Whether probes have shown how fast the path is."""
         return bool(self._probe_us)

@@ -26,8 +26,8 @@ _CLOCK = struct.Struct("=qq")
 """The start of clock.h's page."""
 _IP_AT = 32
 """Where the IP packet starts in an 802.11 data frame."""
-_TAP_QUEUE = 100_000
-"""Frames. A burst is to overflow the radio's queue, never the tap's."""
+_TAP_QUEUE = 32_767
+"""Frames: the most that newer kernels allow. A burst is to overflow the radio's queue, never the tap's."""
 
 
 def obstacle() -> str | None:
