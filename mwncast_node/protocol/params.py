@@ -159,8 +159,7 @@ STOP_REPORT_TIME = 0.3
 """Beyond one interval between reports, how long a node that is being stopped tries to tell the source."""
 UNANSWERED_TIME = 3.0
 """Beyond one interval between reports, how long a node goes unanswered before it says so."""
-NARROW_PATH_ANNOUNCEMENTS = 8
-NARROW_PATH_SLOTS = 12
+NARROW_PATH_EVIDENCE = ((8, 12), (3, 300))
 NARROW_PATH_TIME = 0.25
 """A node that hears this many announcements of new slots, over this many slots and this time, and not one
 symbol, takes the symbols to be too large for the path."""

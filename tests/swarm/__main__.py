@@ -6,13 +6,11 @@ import signal
 import sys
 import time
 import traceback
-from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 
 from tests.swarm import oracle
 from tests.swarm.checks import violations
 from tests.swarm.draw import draw_case
-from tests.swarm.known import explain
 from tests.swarm.run import SwarmRun
 
 CPU_LIMIT = 120
@@ -20,17 +18,12 @@ CPU_LIMIT = 120
 
 
 def judge(seed):
-    """Each violation in a seed's run, with the known fault that accounts for it or None."""
-    return findings(SwarmRun(draw_case(seed)).play())
-
-
-def findings(run):
-    return [(violation, explain(run, violation)) for violation in violations(run)]
+    return violations(SwarmRun(draw_case(seed)).play())
 
 
 def complaint(seed, found):
-    """What to print about violations that nothing accounts for. Empty if there are none."""
-    lines = [f"seed {seed}: {violation}" for violation, fault in found if fault is None]
+    """What to print about a seed's violations. Empty if there are none."""
+    lines = [f"seed {seed}: {violation}" for violation in found]
     return "\n".join([*lines, f"    python -m tests.swarm --replay {seed}"]) if lines else ""
 
 
@@ -52,7 +45,7 @@ def story(run):
     ]
     if run.crash:
         lines += traceback.format_exception(run.crash)
-    lines += [f"{violation} ({fault or 'not a known fault'})" for violation, fault in findings(run)]
+    lines += map(str, violations(run))
     return "\n".join(lines)
 
 
@@ -71,17 +64,13 @@ def timed(seed):
 
 
 def survey(seeds, jobs):
-    failed, cpu, excused = 0, 0.0, defaultdict(list)
+    failed, cpu = 0, 0.0
     with ProcessPoolExecutor(jobs) as pool:
         for seed, (found, seconds) in zip(seeds, pool.map(timed, seeds, chunksize=5), strict=True):
             cpu += seconds
-            for fault in {fault for _, fault in found if fault}:
-                excused[fault].append(seed)
             if text := complaint(seed, found):
                 failed += 1
                 print(text, flush=True)
-    for fault, shown in sorted(excused.items()):
-        print(f"known fault {fault}: {len(shown)} seed(s), such as {', '.join(map(str, shown[:5]))}")
     print(f"{failed} of {len(seeds)} seeds failed; {cpu / len(seeds):.3f} s of CPU a seed")
     return failed
 
@@ -99,7 +88,7 @@ def main(arguments=None):
         return int(survey(range(args.first, args.first + args.seeds), args.jobs) > 0)
     run = SwarmRun(draw_case(args.replay)).play()
     print(story(run))
-    return int(any(fault is None for _, fault in findings(run)))
+    return int(bool(violations(run)))
 
 
 if __name__ == "__main__":

@@ -183,6 +183,11 @@ def channels(case, draw):
     case.options["channels"] = draw.choice([1, 3, 3, 4])
 
 
+@feature(0.35)
+def shared_medium(case, draw):
+    case.options["medium"] = "shared"
+
+
 @feature(0.3)
 def coding(case, draw):
     case.options["coding"] = draw.choice(["dense", "systematic"])

@@ -28,6 +28,7 @@ RETRIES = 0.5
 """Seconds for the last repairs and reports, over a perfect link."""
 ROUND_TRIPS = 20
 FRAME_FACTOR = 4
+SEARCH_TIME = 0.3
 TAIL_FRAMES = 100
 """Symbols that may follow the last packet of each burst of content, over a perfect link."""
 JOIN_FRAMES = 60
@@ -132,6 +133,13 @@ def most_seconds(case):
     return seconds
 
 
+def search_frames(case):
+    """What it may cost to find a limit that only loss shows, which takes longer on a lossy link."""
+    hidden = (case.narrow and not case.narrow.known) or (case.bottlenecks and "rate" not in case.options)
+    rate = case.options.get("rate", OPEN_RATE) / 8 / (case.datagram + HEADERS)
+    return (SEARCH_TIME + round_trip(case) / 2) / capacity(case) * rate if hidden else 0
+
+
 def most_frames(case, seconds):
     """What all hosts together may send in a run of that length, in full frames."""
     senders = min(1 + len(case.relays), case.options.get("channels", 2))
@@ -140,5 +148,6 @@ def most_frames(case, seconds):
     return (
         senders * slots * rounds
         + case.transfers * JOIN_FRAMES
+        + rounds * search_frames(case)
         + CONTROL_FRAMES * (1 + len(case.nodes)) * seconds
     )

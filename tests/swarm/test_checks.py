@@ -23,7 +23,7 @@ def plain(kind="files", **changes):
 
 
 def failed(run):
-    """The checks that fail, with no known fault to excuse them."""
+    """The checks that fail."""
     return {violation.check for violation, fault in findings(run) if fault is None}
 
 

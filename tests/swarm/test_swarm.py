@@ -9,14 +9,9 @@ import pytest
 
 from tests.swarm.__main__ import complaint, judge
 from tests.swarm.draw import FEATURES, draw_case
-from tests.swarm.known import KNOWN
 
 BATCH = 20
 SEEDS = 400
-
-
-class StillBroken(Exception):
-    pass
 
 
 @pytest.mark.parametrize(
@@ -25,16 +20,6 @@ class StillBroken(Exception):
 def test_seeds_break_no_rule(first):
     complaints = [text for seed in range(first, first + BATCH) if (text := complaint(seed, judge(seed)))]
     assert not complaints, "\n".join(complaints)
-
-
-@pytest.mark.swarm
-@pytest.mark.xfail(strict=True, raises=StillBroken, reason="a known fault")
-@pytest.mark.parametrize(("fault", "seed"), [(fault.name, seed) for fault in KNOWN for seed in fault.seeds])
-def test_a_known_fault_is_fixed(fault, seed):
-    found = judge(seed)
-    assert not complaint(seed, found)
-    if any(name == fault for _, name in found):
-        raise StillBroken(fault)
 
 
 def test_the_seeds_of_ci_draw_every_feature_and_every_kind_of_content():

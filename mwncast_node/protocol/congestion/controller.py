@@ -99,6 +99,8 @@ class _Inquiry:
     after_probe: bool
     queue: float = 0.0
     overloaded: Sample | None = None
+    full: Sample | None = None
+    """The one before it, if that was shown to be of a full path."""
     first: Reading | None = None
     """Where the present measurement began."""
 
@@ -408,13 +410,16 @@ class RateController:
         if not cured or surprise(sample.counts, before) > SUSPICION:
             delivery.restart(Counts())
         delivery.learn(sample.counts)
-        if not cured:
+        if not cured and inquiry.full:
+            delivery.learn(overloaded.counts)
+            self._on_full(inquiry, inquiry.full.delivery_rate / delivery.baseline.prp * self._bits, now)
+        elif not cured:
             inquiry.link.replace_counts(*sample.counts)
             self._resume(inquiry, now)
         elif sample.counts.prp < 0.9 and sample.delivery_rate > 0.8 * overloaded.delivery_rate:
             # Sending less delivered no less, so the path is still full, as it was for the baseline.
             delivery.restart(sample.counts)
-            inquiry.overloaded = sample
+            inquiry.full, inquiry.overloaded = overloaded, sample
             self._unload(sample, sample.counts, now)
         else:
             capacity = overloaded.delivery_rate / delivery.baseline.prp * self._bits

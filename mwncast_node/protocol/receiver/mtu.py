@@ -58,8 +58,10 @@ class DatagramLimit:
             self._announcements += 1
         self._slot = announce.slot
         self.narrow_path |= (
-            self._announcements >= params.NARROW_PATH_ANNOUNCEMENTS
-            and announce.slot - self._since[1] >= params.NARROW_PATH_SLOTS
+            any(
+                self._announcements >= announcements and announce.slot - self._since[1] >= slots
+                for announcements, slots in params.NARROW_PATH_EVIDENCE
+            )
             and now - self._since[0] >= params.NARROW_PATH_TIME
             and announce.room + self._overhead > MIN_DATAGRAM
         )

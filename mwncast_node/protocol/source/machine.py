@@ -104,7 +104,7 @@ class Source(Machine):
         self._announcer = Announcer(builder, random)
         self._encoder = SymbolEncoder(self.transfer, builder.node, queue, random.getrandbits(32), first_slot)
         self.tx.attach(self._encoder)
-        self._rate = SendRate(name, options, stream, self.events, now)
+        self._rate = SendRate(name, options, queue.offer, self.events, now)
         self._sender = Sender(options, queue, self._encoder, self._rate, self.tx, now)
         self._report_interval = ReportInterval(options.shared)
         self._round_trips = RoundTrips()

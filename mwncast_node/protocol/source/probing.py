@@ -5,6 +5,7 @@ start a few steps follow each other closely. After it, symbols measure the links
 """
 
 from collections.abc import Collection
+from math import log
 
 from mwncast_node.protocol import params
 from mwncast_node.protocol.congestion import budget
@@ -21,7 +22,8 @@ GOOD_PRP = 0.9
 """On separate channels, no relay can do much for a node that hears the source this well."""
 SHARED_GAIN = 1.12
 """On a shared medium, relays are measured only if one with a perfect link would gain this."""
-CAUTIONS = (0.7, 2.0)
+CAUTION_OF_CROWDS = 0.6
+CAUTIONS = (0.5, 1.2)
 """Standard deviations by which the worst link is overrated for that: before the start, and once symbols
 will soon tell."""
 UNHEARD_PRP = 0.1
@@ -65,6 +67,7 @@ class Prober:
         """Slots that probes have taken."""
         self._sent_at, self._slots = -params.NEVER, 0.0
         """When the latest step began, and how many slots it takes."""
+        self._called_at = params.NEVER
         self._awaited: dict[Member, int] = {}
         """Who has yet to report on it, with the trials that each had before."""
 
@@ -97,15 +100,25 @@ class Prober:
         return False
 
     def _step_running(self, spread: float, now: float) -> bool:
-        self._awaited = {each: trials for each, trials in self._awaited.items() if _trials(each) == trials}
+        self._awaited = {
+            each: trials
+            for each, trials in self._awaited.items()
+            if _trials(each) == trials and each.heard_at < self._called_at + self._round_trips.seconds / 2
+        }
         waited = now - self._sent_at - self._slots / self._rate.slot_rate
-        patience = self._round_trips.seconds + 2 * spread + params.PROBE_REPORT_TIME
+        patience = answer_time = self._round_trips.seconds + 2 * spread + params.PROBE_REPORT_TIME
         # Until some burst has come through, the path may be far slower than the rate.
         if self._awaited and not any(map(_trials, self._members)):
             patience += params.LONGEST_PROBE_BURST
         elif any(map(_only_through_relays, self._awaited)):
             patience += params.PROBES_PER_BURST * 2 * params.SLOW_PROBE_TIME
-        return waited < patience and bool(self._awaited or self.probing)
+        if waited < patience:
+            return bool(self._awaited or self.probing)
+        if self._awaited and self._called_at == params.NEVER:
+            # Either they heard no probe or their reports were lost, and only the first calls for a relay.
+            self._called_at = now
+            self._announcer.called.add(each.report.node for each in self._awaited)
+        return bool(self._awaited) and now < self._called_at + answer_time
 
     def review(self, searching: bool, sending: bool, relays: Collection[str], now: float) -> None:
         """After the start. The source is `searching` while no known link reaches some node."""
@@ -139,6 +152,7 @@ class Prober:
         if relays and self._options.shared and self._rate.started:
             self._rate.pacer.spend(round(self._round_slots(False, True) * self._rate.slot_bytes / SPREAD))
         self._air += self._slots
+        self._called_at = params.NEVER
         hearing = (each for each in self._pending() if (relays if each.report.hops else own))
         self._awaited, self.probing = {each: _trials(each) for each in hearing}, Probing.NEVER
         if own:
@@ -198,11 +212,13 @@ class Prober:
     def _shared_gain(self, members: list[Member], caution: float) -> float:
         """The most by which a relay could cut the frames a packet."""
         source = self._members.source
+        # Among more links, chance makes the worst look worse.
+        caution += CAUTION_OF_CROWDS * log(max(1, len(members)))
 
         def at_best(member: Member) -> float:
             link = member.links.get(source)
             if link is None or not link.total_tried:
-                return UNHEARD_PRP
+                return 1.0 if member in self._awaited and not member.report.hops else UNHEARD_PRP
             return link.measured + caution * deviation(link.measured, link.total_tried)
 
         worst = min(map(at_best, members), default=1.0)

@@ -10,6 +10,7 @@ from mwncast_node.protocol.params import FIXED_RATE_CHECK_INTERVAL, NEVER
 from mwncast_node.protocol.results import Cause, Event, Limit
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.members import Member
+from mwncast_node.protocol.wire.frames import Kind, Offer
 
 ONE_WAY_RATE = 10e6
 LIVE_START = 40e6
@@ -22,15 +23,16 @@ REACHED_SHARE = 0.85
 
 class SendRate:
     def __init__(
-        self, source: str, options: SendOptions, live: bool, events: list[Event], now: float
+        self, source: str, options: SendOptions, offer: Offer, events: list[Event], now: float
     ) -> None:
         self._source = source
         self.automatic = options.rate is None and options.feedback
         fixed = None if self.automatic else options.rate or ONE_WAY_RATE
         self._controller = RateController(source, fixed, events, now)
-        self._first_rate = LIVE_START if live else START
+        self._first_rate = LIVE_START if offer.max_delay_ms else START
         self._controller.start_at(self._first_rate, None)
-        self.pacer = Pacer(self._controller.rate, TICK if self.automatic or live else LAZY_TICK, now)
+        lazy = offer.kind is Kind.FILES and not self.automatic
+        self.pacer = Pacer(self._controller.rate, LAZY_TICK if lazy else TICK, now)
         if not options.feedback:
             # Nobody could tell it that its batches overflow a queue.
             self.pacer.send_smoothly()
