@@ -21,19 +21,19 @@ FRAME_OVERHEAD = 150
 STREAM_LOAD = 0.25
 """A live stream's share of what the links carry."""
 
-TIME_FACTOR = 4
+TIME_FACTOR = 2.5
 START_AND_END = 1.5
 """Seconds."""
 RETRIES = 0.5
 """Seconds for the last repairs and reports, over a perfect link."""
 ROUND_TRIPS = 20
 FRAME_FACTOR = 4
-SEARCH_TIME = 0.3
+SEARCH_TIME = 0.5
 TAIL_FRAMES = 100
 """Symbols that may follow the last packet of each burst of content, over a perfect link."""
 JOIN_FRAMES = 60
 """The announcements and probes with which a source gathers its nodes, in full frames."""
-CONTROL_FRAMES = 15
+CONTROL_FRAMES = 3
 """Control traffic a second from each host, in full frames."""
 
 

@@ -62,6 +62,8 @@ END_MISS_RISK = 1e-4
 """It announces the end until a node on the worst link has only this chance of missing it, within bounds."""
 SEEKING_REPORTS = 2.5
 """How much more often nodes report while the rate may be far off."""
+END_GAME_SLOTS = 200
+"""A window that moves slowly lasts too long for the plan to stand throughout."""
 MAX_CALLED = 64
 """Overdue nodes that one review calls."""
 FULL_PIPE_BYTES = 1 << 16
@@ -364,7 +366,8 @@ class Source(Machine):
     def _adapt(self, now: float) -> None:
         epochs, limit = self._epochs, self._rate.limit
         # Nodes that finish change the table, which is no reason for a new plan with so little left to send.
-        if not self.queue.nearly_done(self._encoder.window.width * self._encoder.size):
+        packets = min(self._encoder.window.width, ceil(END_GAME_SLOTS * self._encoder.speed))
+        if not self.queue.nearly_done(packets * self._encoder.size):
             self._busy_at = now
         steady = self._rate.inquiring or 0 < now - self._busy_at < params.END_GAME_TIME
         epochs.review(self._rate.slot_rate, steady, now)
@@ -419,7 +422,7 @@ class Source(Machine):
 
     def _end_repeats(self) -> int:
         decision, (fewest, most) = self._epochs.typical, END_REPEATS
-        links = (member.links.get(self.name) for member in self._members if member.reporting)
+        links = (member.links.get(self.name) for member in self._members if member.active)
         prps = [link.lower_bound for link in links if link and link.lower_bound]
         # Nobody can tell a one-way source that its links are worse than it was told.
         prps += [decision.plan.capacity if decision else 0.0, 1.0 if self._options.feedback else 0.6]
