@@ -1,6 +1,9 @@
 """A case: everything that is decided about a run before it starts. Times are seconds from its start."""
 
 from dataclasses import dataclass, field, fields
+from math import inf
+
+from mwncast_node.emulation.phy import Air
 
 SOURCE = "s"
 
@@ -61,6 +64,8 @@ class Case:
     """The chance that a frame gets through, by (sender, receiver). An absent link is 0."""
     radio: bool = False
     """Each node has one radio, as under --emulate."""
+    air: Air | None = None
+    """All nodes share one 802.11 channel."""
     delay: float = 0.0
     bottlenecks: tuple[RateLimit, ...] = ()
     narrow: NarrowLink | None = None
@@ -109,6 +114,11 @@ class Case:
     def counted(self):
         """Whether the source knows how many nodes to wait for."""
         return self.feedback and (self.table is not None or "expect" in self.options)
+
+    @property
+    def limit(self):
+        """The least bits a second that any part of the network carries."""
+        return min([each.rate for each in self.bottlenecks] + [0.85e6 * self.air.phy if self.air else inf])
 
     def prp(self, sender, receiver):
         return self.links.get((sender, receiver), 0.0)

@@ -9,6 +9,9 @@ from tests.swarm.case import SOURCE
 LIVE_SHARE = 0.5
 """The least share of a live stream that a node must get in time, if no fault gets in the way."""
 
+PLAN_SHARE, LONG_TRANSFER = 0.85, 1000
+"""The share of its plan that a transfer of so many packets must reach."""
+
 
 class Violation(NamedTuple):
     check: str
@@ -171,7 +174,7 @@ def no_false_failure(run):
         blamed = [node for node in vouched if node in statuses and not statuses[node].ok]
         for node in blamed:
             yield node, f"succeeded, and the source says that it {statuses[node].error}"
-        if len(vouched) == len(case.nodes) and not blamed:
+        if len(vouched) == case.options.get("expect", len(case.nodes)) and not blamed:
             yield SOURCE, f"failed though every node succeeded: {source.result.error}"
 
 
@@ -188,8 +191,64 @@ def few_frames(run):
         yield "the run", f"sent {run.frames:.0f} frames{stopped}, and {allowed:.0f} are allowed"
 
 
+def quiet_while_waiting(run):
+    """For a node that does not come, once those that are there have settled."""
+    case, joined, started = run.case, run.events("joined", SOURCE), run.events("started", SOURCE)
+    if not (joined and started and case.counted) or oracle.disturbed(case) or min(case.links.values()) < 0.7:
+        return
+    end = started[0][0] - 0.5
+    start = max((time for time, _ in joined if time < end), default=end) + 1.5 + 2 * oracle.round_trip(case)
+    allowed = oracle.QUIET_FRAMES * (end - start) * min(10, case.limit / 0.85e6) * 1500 / case.datagram
+    if end - start > 2 and (frames := run.frames_between(start, end)) > allowed:
+        yield "the run", f"sent {frames:.0f} frames while it waited, and {allowed:.0f} are allowed"
+
+
+def within_limit(run):
+    """Once a second has passed, the source offers under twice what its own links carry."""
+    case = run.case
+    limits = [each.rate for each in case.bottlenecks if each.sender == SOURCE]
+    if (
+        not limits
+        or case.transfers > 1
+        or oracle.disturbed(case)
+        or oracle.capacity(case) < 0.6
+        or case.narrow
+    ):
+        return
+    most = 2 * min(limits) / 8 / case.datagram * (1 + len(case.relays))
+    for started, _ in run.events("started", SOURCE):
+        for time, _ in run.history:
+            if (
+                time > started + 1 + oracle.round_trip(case)
+                and (frames := run.frames_between(time, time + 1)) > most
+            ):
+                yield (
+                    SOURCE,
+                    f"sent {frames:.0f} frames in the second from {time:.1f} s, twice the limit or more",
+                )
+                return
+
+
+def steady_plan(run):
+    """On a network that is as the table says and does not change, one plan runs near its capacity."""
+    case = run.case
+    if case.table != {link: prp for link, prp in case.links.items() if prp} or oracle.disturbed(case):
+        return
+    if case.burst or case.bottlenecks or case.narrow or case.air or case.transfers > 1:
+        return
+    sent = run.lives_of(SOURCE)[0].result
+    if sent and sent.ok and case.feedback and sent.packets > LONG_TRANSFER:
+        planned = sent.plans[0]["capacity"]
+        if sent.throughput < PLAN_SHARE * planned:
+            yield SOURCE, f"reached {sent.throughput:.3f} packets a slot of the {planned:.3f} planned"
+    first_done = min((time for time, _ in run.events("confirmed", SOURCE)), default=run.seconds)
+    epochs = {event.details["epoch"] for time, event in run.events("plan", SOURCE) if time < first_done}
+    if len(epochs) > 3 and all(oracle.owed(case, node) or node in case.relays for node in case.nodes):
+        yield SOURCE, f"changed its plan {len(epochs) - 1} times"
+
+
 ALWAYS = (no_exception, right_bytes)
-UNLESS_CRASHED = (ends, in_time, few_frames)
+UNLESS_CRASHED = (ends, in_time, few_frames, quiet_while_waiting, within_limit, steady_plan)
 ONCE_OVER = (completes, one_outcome, node_verdicts, no_false_success, no_false_failure)
 
 

@@ -7,6 +7,7 @@ Features apply in the order of this file, and one that does not fit the case so 
 from itertools import combinations
 from random import Random
 
+from mwncast_node.emulation.phy import Air
 from tests.swarm.case import SOURCE, Case, Crash, NarrowLink, Partition, RateLimit, Stall
 
 WAIT = 5.0
@@ -87,6 +88,13 @@ def radio(case, draw):
     case.radio = True
 
 
+@feature(0.12)
+def wifi(case, draw):
+    if not case.radio:
+        case.air = Air(draw.choice([1, 1, 6]), draw.random() < 0.5)
+        case.options["medium"] = "shared"
+
+
 @feature(0.2)
 def delay(case, draw):
     case.delay = draw.choice([0.005, 0.04, 0.3])
@@ -118,6 +126,13 @@ def bulk(case, draw):
         case.size = min([size] + [int(each.rate / 8) for each in case.bottlenecks])
 
 
+@feature(0.35)
+def lasting(case, draw):
+    """Several seconds at a low limit, in which the rate has to settle."""
+    if case.limit <= 2e6:
+        case.size = int(min(3 * case.limit / 8, 400_000))
+
+
 @feature(0.4)
 def stream(case, draw):
     case.kind = draw.choice(["pipe", "pipe", "live pipe", "datagrams"])
@@ -143,7 +158,7 @@ def small_datagrams(case, draw):
 @feature(0.4)
 def fixed_rate(case, draw):
     """A rate that the path can carry, as the docs ask."""
-    case.options["rate"] = min([draw.choice([2e6, 20e6])] + [0.8 * each.rate for each in case.bottlenecks])
+    case.options["rate"] = min(draw.choice([2e6, 20e6]), 0.8 * case.limit)
 
 
 @feature(0.4)
@@ -257,7 +272,7 @@ def narrow_link(case, draw):
 
 @feature(0.3)
 def clones(case, draw):
-    case.clones = len(case.nodes) > 1 and case.table is None and not case.radio
+    case.clones = len(case.nodes) > 1 and case.table is None and not (case.radio or case.air)
 
 
 @feature(0.2)

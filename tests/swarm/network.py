@@ -69,7 +69,7 @@ def stages(case, sender, receiver):
     if case.burst:
         yield Outages(case.burst, draw)
     # An emulated radio draws the links' losses itself.
-    if prp < 1 and not case.radio:
+    if prp < 1 and not (case.radio or case.air):
         yield lambda time, size: (time,) if draw.random() < prp else ()
     if case.duplication:
         yield lambda time, size: (time, time) if draw.random() < case.duplication else (time,)

@@ -27,6 +27,8 @@ START_AND_END = 1.5
 RETRIES = 0.5
 """Seconds for the last repairs and reports, over a perfect link."""
 ROUND_TRIPS = 20
+AIR_QUEUE = 0.1
+"""Seconds that a frame may wait for a shared channel."""
 FRAME_FACTOR = 4
 SEARCH_TIME = 0.5
 TAIL_FRAMES = 100
@@ -35,6 +37,8 @@ JOIN_FRAMES = 60
 """The announcements and probes with which a source gathers its nodes, in full frames."""
 CONTROL_FRAMES = 3
 """Control traffic a second from each host, in full frames."""
+QUIET_FRAMES = 0.7
+"""The same from all hosts together while the source waits, which is 1% of a 1 Mbit/s radio."""
 
 
 def helpers(case):
@@ -72,7 +76,7 @@ def capacity(case):
 
 
 def slot_rate(case):
-    rate = min([case.options.get("rate", OPEN_RATE)] + [each.rate for each in case.bottlenecks])
+    rate = min(case.options.get("rate", OPEN_RATE), case.limit)
     return rate / 8 / (case.datagram + HEADERS)
 
 
@@ -87,6 +91,7 @@ def least_slots(case):
 
 def round_trip(case):
     queued = sum(each.depth * 8 / each.rate for each in case.bottlenecks if each.kind == "queue")
+    queued += AIR_QUEUE * bool(case.air)
     return (2 if case.relays else 1) * 2 * (case.delay + case.jitter) + queued
 
 
@@ -126,7 +131,8 @@ def most_seconds(case):
     seconds += sum(case.gaps) + (case.stall.start + case.stall.seconds if case.stall else 0)
     seconds += sum(partition.start + 2 * partition.seconds for partition in case.partitions)
     seconds += sum(crash.at + (crash.down or 0) for crash in case.crashes) + sum(case.late.values())
-    if case.crash_of(SOURCE) or not all(owed(case, node) for node in case.nodes):
+    absent = case.options.get("expect", 0) > len(case.nodes)
+    if absent or case.crash_of(SOURCE) or not all(owed(case, node) for node in case.nodes):
         # The source waits for a node to join, then for it to speak, and the node waits for the source.
         unheard = case.options.get("wait", DEFAULT_WAIT if case.counted else UNCOUNTED_WAIT)
         seconds += case.transfers * ((unheard if case.feedback else 0) + 2 * SILENCE)

@@ -82,7 +82,8 @@ class StallingReader(MemoryReader):
 class SwarmRun:
     def __init__(self, case):
         self.case = case
-        self.scenario = Scenario(self._topology(case.links) if case.radio else None, case.seed, key=case.key)
+        links = self._topology(case.links) if case.radio or case.air else None
+        self.scenario = Scenario(links, case.seed, key=case.key, air=case.air)
         self.network = self.scenario.network
         self.network.path = path_of(case, self.network)
         self.lives = []
@@ -91,6 +92,8 @@ class SwarmRun:
         self.contents = []
         """What the sources were given, in turn. Files that are sent again are here once."""
         self.first_write = None
+        self.history = []
+        """At the end of each slice of time: the time, and the frames sent so far."""
         self.cut_short = None
         self.crash = None
         """An exception that came out of a state machine."""
@@ -110,6 +113,10 @@ class SwarmRun:
             self.network.now if life.ended is None else life.ended for life in self.lives if not life.idle
         )
         return max(ends, default=0.0)
+
+    def frames_between(self, start, end):
+        counts = [frames for time, frames in self.history if start <= time <= end]
+        return counts[-1] - counts[0] if counts else 0.0
 
     def lives_of(self, host):
         return [life for life in self.lives if life.host == host]
@@ -147,6 +154,7 @@ class SwarmRun:
                 break
             time += SLICE
             network.run(time, self._exhausted)
+            self.history.append((time, self.frames))
             if [life for life in self.lives if not self._resting(life, time)]:
                 busy_at = time
         if self.cut_short:

@@ -210,6 +210,8 @@ class RateController:
         self._queue_seen |= path.newest > QUEUE_ONSET
         if not self._fixed and (backlog := path.backlog(self.rate / self._bits, self._steady)):
             self._on_backlog(name, backlog, report.slot, now - sent_at, now)
+        if self._inquiry and self._inquiry.path is path and self._inquiry.link not in links:
+            self._resume(self._inquiry, now)
         for link in links:
             reading = Reading(
                 link.total_heard, link.total_tried, link.total_gaps, report.slot, report.clock_us / 1e6
@@ -373,6 +375,14 @@ class RateController:
     def _measure(self, inquiry: _Inquiry, reading: Reading, now: float) -> None:
         first = inquiry.first = inquiry.first or reading
         sample, confirming = Sample.between(first, reading), self.state is RateState.CONFIRM
+        if (
+            sample.counts.tried >= CONFIRM_FRAMES
+            and not sample.counts.heard
+            and sample.seconds > SILENCE_TIME
+        ):
+            # A full path still delivers something.
+            self._resume(inquiry, now)
+            return
         enough = sample.counts.heard >= (CONFIRM_FRAMES if confirming else BASELINE_FRAMES)
         enough |= sample.counts.tried >= MOST_FRAMES_TRIED and sample.seconds > LONGEST_ROUND
         if not enough or sample.seconds < MEASURING_TIME:

@@ -157,12 +157,7 @@ class Session:
         return self._expiry.floor >= self.announce.head
 
     def tuned(self, slot: int) -> int | None:
-        now = max(self._polled_at, self.pipeline.batch_at)
-        slot_time = 1 / max(1, self.announce.slot_rate)
-        timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS * slot_time)
-        if now - self.pipeline.symbol_at <= timeout:
-            timeout = max(params.UNANNOUNCED_TIMEOUT, params.UNANNOUNCED_SLOTS * slot_time)
-        if now - self._announced_at > timeout:
+        if self._out_of_touch(max(self._polled_at, self.pipeline.batch_at)):
             return 0
         assignment = self.schedule.at(slot)
         return None if assignment.sending else assignment.channel
@@ -243,6 +238,14 @@ class Session:
         )
         return self.needs_data and bool(poor or not self.pipeline.symbols)
 
+    def _out_of_touch(self, now: float) -> bool:
+        """Whether a single radio should listen to channel 0 alone, since its schedule may be out of date."""
+        slot_time = 1 / max(1, self.announce.slot_rate)
+        timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS * slot_time)
+        if now - self.pipeline.symbol_at <= timeout:
+            timeout = max(params.UNANNOUNCED_TIMEOUT, params.UNANNOUNCED_SLOTS * slot_time)
+        return now - self._announced_at > timeout
+
     def _on_probe(self, frame: ControlFrame, probe: Probe, now: float) -> None:
         from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
         self.links.probes.on_probe(SOURCE if from_source else frame.sender, frame, probe, now)
@@ -308,6 +311,9 @@ class Session:
         self.uplink.on_announcement(frame.sender if announce.hops else SOURCE, announce, now)
         if not announce.hops:
             self._source_id = frame.sender
+        if self.schedule.channels > 1 and self._out_of_touch(now):
+            # It was not listening to its relays, so their silence says nothing about the links.
+            self.links.discard_uncounted(announce.slot)
         stale = now - self._announced_at > params.STALE_ANNOUNCEMENT_TIMEOUT
         if latest := announce.number >= self.announce.number or stale:
             self.announce, self._announced_at = announce, now

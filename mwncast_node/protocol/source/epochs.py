@@ -103,12 +103,13 @@ class EpochSwitch:
         return True
 
     def review(self, slot_rate: float, steady: bool, now: float) -> None:
-        """If it is to be `steady`, the plan changes only for a node that it does not reach."""
+        """A `steady` plan changes only for a node that it does not reach, or for a lost relay."""
         assert self.decision
         table = self._replanner.table(now, waiting=False)
         # A plan that is not to adapt still has to take in a node that it has never heard of.
         unserved = set(table.receivers) - {n for n, c in self.decision.plan.capacities.items() if c > 0}
-        if table.receivers and ((self._options.adaptive and not steady) or unserved):
+        lost_relay = not (set(table.receivers) - table.no_relay).issuperset(self.decision.plan.relays)
+        if table.receivers and ((self._options.adaptive and (lost_relay or not steady)) or unserved):
             self._replanner.update(table, self._needs(slot_rate), True, now)
         self._publish(self._coming or self.decision, _notice(slot_rate))
 
