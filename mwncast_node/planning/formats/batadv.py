@@ -2,15 +2,15 @@
 
 import re
 
-from mwncast_node.planning.formats.graph import Edge, Graph
+from mwncast_node.planning.formats.graph import Edge, LinkGraph
 from mwncast_node.planning.formats.json_values import Record, cell, items, records, text_of
 from mwncast_node.planning.formats.measures import Measure
 
 JSON_LINES = re.compile(r'\s*\{\s*"primary"\s*:[^{}]{1,200}\}\s*\{')
 
 
-def read_jsondoc(top: Record) -> Graph:
-    graph = Graph(measure=("metric", Measure.INVERSE_TQ))
+def read_jsondoc(top: Record) -> LinkGraph:
+    graph = LinkGraph(measure=("metric", Measure.INVERSE_TQ))
     for place, node in records(top, "vis"):
         primary = cell(node, "primary")
         graph.nodes[primary] = ""
@@ -20,8 +20,8 @@ def read_jsondoc(top: Record) -> Graph:
     return graph
 
 
-def read_json_lines(lines: list[object]) -> Graph:
-    graph = Graph(measure=("metric", Measure.INVERSE_TQ))
+def read_json_lines(lines: list[object]) -> LinkGraph:
+    graph = LinkGraph(measure=("metric", Measure.INVERSE_TQ))
     # A line with none of these keys is a client, which is no part of the mesh.
     for place, line in records({"the lines": lines}, "the lines"):
         if "primary" in line:

@@ -8,7 +8,7 @@ from mwncast_node.errors import InputError
 from mwncast_node.planning.formats import batadv, dot, meshviewer, netjson, node_link, olsr
 from mwncast_node.planning.formats.collector import FieldError, LinkCollector, quoted
 from mwncast_node.planning.formats.encoding import check_size
-from mwncast_node.planning.formats.graph import MAX_GRAPH_BYTES, Graph, collect
+from mwncast_node.planning.formats.graph import MAX_GRAPH_BYTES, LinkGraph, collect
 from mwncast_node.planning.formats.json_values import parse_json
 
 HEAD = 1 << 16
@@ -56,7 +56,7 @@ def _unwrapped(text: str) -> str:
     return "\n" * text.count("\n", 0, start) + text[start:]
 
 
-def _reader_for(head: str) -> tuple[Callable[[str], Graph], int] | None:
+def _reader_for(head: str) -> tuple[Callable[[str], LinkGraph], int] | None:
     if _JSON.match(head) and not _is_a_title(head):
         return _read_json, MAX_GRAPH_BYTES
     if _XML.match(head):
@@ -77,7 +77,7 @@ def _is_a_title(head: str) -> bool:
     return balanced and _JSON_AS_A_TITLE.match(head) is not None
 
 
-def _read_json(text: str) -> Graph:
+def _read_json(text: str) -> LinkGraph:
     if batadv.JSON_LINES.match(text):
         return batadv.read_json_lines(parse_json(text, one_a_line=True))
     top: Any = parse_json(text)

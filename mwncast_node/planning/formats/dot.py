@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from mwncast_node.planning.formats.collector import FieldError, number_in, quoted
 from mwncast_node.planning.formats.columns import candidates
-from mwncast_node.planning.formats.graph import MAX_DEPTH, Edge, Graph, check_value_count
+from mwncast_node.planning.formats.graph import MAX_DEPTH, Edge, LinkGraph, check_value_count
 from mwncast_node.planning.formats.measures import Measure
 
 MAX_DOT_BYTES = 2 << 20
@@ -34,7 +34,7 @@ class _Token(NamedTuple):
     line: int
 
 
-def read_dot(text: str) -> Graph:
+def read_dot(text: str) -> LinkGraph:
     graph = _Parser(text).parse()
     surer = [name for name in graph.value_names() if name != "weight"]
     if "label" in surer and "prp" not in candidates(surer):
@@ -67,9 +67,9 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self._tokens = _tokens(text)
         self._next = next(self._tokens)
-        self._graph = Graph()
+        self._graph = LinkGraph()
 
-    def parse(self) -> Graph:
+    def parse(self) -> LinkGraph:
         self._accept("strict")
         self._accept("graph", "digraph")
         self._accept("id")

@@ -41,7 +41,7 @@ class Edge(NamedTuple):
 
 
 @dataclass
-class Graph:
+class LinkGraph:
     nodes: dict[str, str] = field(default_factory=dict)
     """For each declared id, a friendlier name or else the empty string."""
     aliases: dict[str, str] = field(default_factory=dict)
@@ -70,7 +70,7 @@ def check_value_count(count: int) -> None:
         raise FieldError(f"the edges have more attributes than the limit of {MAX_COLUMNS}")
 
 
-def collect(graph: Graph, file: str, into: LinkCollector) -> None:
+def collect(graph: LinkGraph, file: str, into: LinkCollector) -> None:
     """Of parallel edges, as between two nodes with two radios each, the best counts."""
     if not graph.edges:
         return

@@ -4,13 +4,13 @@ import re
 from xml.parsers import expat
 
 from mwncast_node.planning.formats.collector import FieldError, quoted
-from mwncast_node.planning.formats.graph import MAX_DEPTH, Edge, Graph, check_value_count
+from mwncast_node.planning.formats.graph import MAX_DEPTH, Edge, LinkGraph, check_value_count
 
 _GENERATED_ID = re.compile(r"n\d+")
 """igraph and yEd number their nodes, and keep the user's names as data."""
 
 
-def read_graphml(text: str) -> Graph:
+def read_graphml(text: str) -> LinkGraph:
     parser = expat.ParserCreate(namespace_separator=" ")
     reader = _Reader(parser)
     parser.buffer_text = True
@@ -32,7 +32,7 @@ def read_graphml(text: str) -> Graph:
 
 class _Reader:
     def __init__(self, parser: expat.XMLParserType) -> None:
-        self.graph = Graph()
+        self.graph = LinkGraph()
         self._parser = parser
         self._open: list[tuple[str, dict[str, str]]] = []
         self._texts: list[list[str]] = []

@@ -1,6 +1,6 @@
 """meshviewer.json, the data behind Freifunk's maps."""
 
-from mwncast_node.planning.formats.graph import Edge, Graph
+from mwncast_node.planning.formats.graph import Edge, LinkGraph
 from mwncast_node.planning.formats.json_values import Record, cell, records
 from mwncast_node.planning.formats.measures import Measure
 
@@ -10,8 +10,8 @@ def is_meshviewer(top: Record) -> bool:
     return isinstance(links, list) and any(isinstance(link, dict) and "source_tq" in link for link in links)
 
 
-def read_meshviewer(top: Record) -> Graph:
-    graph = Graph(measure=("tq", Measure.TQ))
+def read_meshviewer(top: Record) -> LinkGraph:
+    graph = LinkGraph(measure=("tq", Measure.TQ))
     for place, link in records(top, "links"):
         source, target = cell(link, "source"), cell(link, "target")
         # Each end reports the chance that what it sends arrives.

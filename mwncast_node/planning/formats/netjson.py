@@ -2,7 +2,7 @@
 
 from mwncast_node.planning.formats.collector import FieldError, quoted
 from mwncast_node.planning.formats.columns import candidates, word
-from mwncast_node.planning.formats.graph import Edge, Graph
+from mwncast_node.planning.formats.graph import Edge, LinkGraph
 from mwncast_node.planning.formats.json_values import Record, cell, cells, items, records, text_of
 from mwncast_node.planning.formats.measures import Measure
 
@@ -12,13 +12,13 @@ def is_netjson(top: Record) -> bool:
     return typed or top.keys() >= {"protocol", "metric", "links"}
 
 
-def read_netjson(top: Record) -> Graph:
+def read_netjson(top: Record) -> LinkGraph:
     if "collection" in top:
         graphs = [each for _, each in records(top, "collection") if each.get("type") == "NetworkGraph"]
         if len(graphs) != 1:
             raise FieldError(f"the NetworkCollection must hold one NetworkGraph, and holds {len(graphs)}")
         top = graphs[0]
-    graph, measure = Graph(), _measure(top)
+    graph, measure = LinkGraph(), _measure(top)
     for _, node in records(top, "nodes"):
         graph.nodes[cell(node, "id")] = ""
         graph.aliases |= dict.fromkeys(map(text_of, items(node, "local_addresses")), cell(node, "id"))

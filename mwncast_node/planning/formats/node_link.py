@@ -2,7 +2,7 @@
 
 from mwncast_node.planning.formats.collector import FieldError, quoted
 from mwncast_node.planning.formats.columns import ROLES, candidates
-from mwncast_node.planning.formats.graph import Edge, Graph
+from mwncast_node.planning.formats.graph import Edge, LinkGraph
 from mwncast_node.planning.formats.json_values import Record, cell, cells, items, text_of
 from mwncast_node.planning.model import MAX_NODES
 
@@ -12,11 +12,11 @@ def has_links(top: Record, key: str) -> bool:
     return isinstance(links, list) and (not links or bool(_keys_of_the_ends(list(_as_record(links[0])))))
 
 
-def read_node_link(top: Record, key: str) -> Graph:
+def read_node_link(top: Record, key: str) -> LinkGraph:
     if len(declared := items(top, "nodes")) > MAX_NODES:
         raise FieldError(f"there are more nodes than the limit of {MAX_NODES:,}")
     nodes = [_id_of(node, at) for at, node in enumerate(declared)]
-    graph = Graph(dict.fromkeys(nodes, ""))
+    graph = LinkGraph(dict.fromkeys(nodes, ""))
     # Older files give the ends of a link as places in the list of nodes.
     by_index = bool(nodes) and not any(node.isdigit() for node in nodes)
     keys: tuple[str, ...] = ()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from mwncast_node.planning.formats.collector import FieldError
 from mwncast_node.planning.formats.columns import word
-from mwncast_node.planning.formats.graph import MAX_EDGES, Edge, Graph
+from mwncast_node.planning.formats.graph import MAX_EDGES, Edge, LinkGraph
 from mwncast_node.planning.formats.json_values import Record, cell, items, records, text_of
 
 TXTINFO = re.compile(r"(?mi)^\W{0,9}Table: (?:Links|Topology)\W{1,99}(?:Local IP|Dest\. IP)")
@@ -19,10 +19,10 @@ _TITLE = re.compile(r"\W{0,9}Table: ([\w -]*)", re.IGNORECASE)
 _SPACE_IN_A_NAME = re.compile(r"(?i)(?<=Last) (?=hop)|(?<=\S) (?=IP\b)|(?<=IP) (?=address)")
 
 
-def read_txtinfo(text: str) -> Graph:
+def read_txtinfo(text: str) -> LinkGraph:
     if text.count("\n") > 2 * MAX_EDGES:
         raise FieldError(f"there are more lines than the limit of {MAX_EDGES:,} edges allows")
-    graph = Graph()
+    graph = LinkGraph()
     for line, table, row, in_order in _rows(text):
         if table == "mid":
             graph.aliases |= dict.fromkeys(re.findall(r"[^\s;,]+", " ".join(in_order[1:])), in_order[0])
@@ -54,8 +54,8 @@ def is_jsoninfo(top: Record) -> bool:
     return any(isinstance(row, dict) and ("localIP" in row or "lastHopIP" in row) for row in rows)
 
 
-def read_jsoninfo(top: Record) -> Graph:
-    graph = Graph()
+def read_jsoninfo(top: Record) -> LinkGraph:
+    graph = LinkGraph()
     for key, reporter, neighbour in (
         ("links", "localIP", "remoteIP"),
         ("topology", "lastHopIP", "destinationIP"),
