@@ -71,7 +71,7 @@ class Radio:
             for node in topology.receivers
         }
         self._sending = {
-            name: np.array([name in chosen.relays for chosen in plan.sets]) for name in plan.relays
+            name: np.array([name in chosen.relays for chosen in plan.sets]) for name in topology.receivers
         }
         self._silent = np.array([chosen.silent for chosen in plan.sets])
         self._links = {

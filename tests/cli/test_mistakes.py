@@ -75,7 +75,7 @@ MISTAKES = {
     **{name: [*WHOLE, "0"] for name in ("--expect", "--channels", "--window", "--passes")},
     **{name: [*WHOLE, "0"] for name in ("--slots", "--jobs", "--nodes")},
     **{name: [*REAL, "0"] for name in ("--load", "--target-loss", "--timeout", "--listen")},
-    **dict.fromkeys(("--planner", "--schedule", "--coding", "--scheme", "--engine"), CHOICE),
+    **dict.fromkeys(("--planner", "--schedule", "--coding", "--scheme", "--engine", "--medium"), CHOICE),
 }
 
 NODE = {"--timeout": "0.05"}

@@ -32,7 +32,8 @@ def named(structure, row):
 
 
 def listed(structure, **values):
-    return [values[field] for field in FIELDS[structure]]
+    """It may leave off optional fields at the end."""
+    return [values[field] for field in FIELDS[structure][: len(values)]]
 
 
 def read(datagram, key=None):

@@ -48,6 +48,10 @@ SAMPLES["Sealed"] = msgpack.unpackb(fixtures.load("v1-keyed").heard[0].datagram)
 
 def sample(structure):
     """A fresh frame as a list, and the list in it that is this structure."""
+    if structure == "Receipt":
+        frame, announcement = sample("Announcement")
+        announcement[FIELDS["Announcement"].index("receipts")] = [receipt := [5, 9, 3]]
+        return frame, receipt
     inner = structure in ("Offer", "Extent")
     frame = copy.deepcopy(SAMPLES["Announcement" if inner or structure == "Control" else structure])
     if inner:

@@ -37,6 +37,7 @@ STRUCTURES = {
     "Announcement": frames.Announce,
     "Offer": Offer,
     "Extent": frames.Extent,
+    "Receipt": frames.Receipt,
     "Report": frames.Report,
     "Probe": frames.Probe,
     "Plan part": frames.PlanPart,

@@ -8,8 +8,9 @@ from mwncast_node.protocol.results import NodeStatus
 from tests.scenario import MemorySink, MemoryStore
 from tests.swarm import oracle
 from tests.swarm import run as running
-from tests.swarm.__main__ import complaint, findings
+from tests.swarm.__main__ import complaint
 from tests.swarm.case import Case, Crash, Partition
+from tests.swarm.checks import violations
 from tests.swarm.network import DropTailQueue, Policer
 from tests.swarm.run import SwarmRun, WatchedStore
 
@@ -24,7 +25,7 @@ def plain(kind="files", **changes):
 
 def failed(run):
     """The checks that fail."""
-    return {violation.check for violation, fault in findings(run) if fault is None}
+    return {violation.check for violation in violations(run)}
 
 
 def played_as(case, judged_as):
@@ -35,7 +36,7 @@ def played_as(case, judged_as):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_sound_run_passes(kind):
-    assert not findings(SwarmRun(plain(kind)).play())
+    assert not violations(SwarmRun(plain(kind)).play())
 
 
 def test_a_store_that_is_given_a_wrong_byte(monkeypatch):
@@ -99,7 +100,7 @@ def test_a_source_that_sends_far_too_much_is_cut_short(monkeypatch):
     run = SwarmRun(plain(size=5_000_000)).play()
     assert failed(run) == {"few_frames"}
     assert run.frames < 2000
-    assert complaint(7, findings(run)).endswith("python -m tests.swarm --replay 7")
+    assert complaint(7, violations(run)).endswith("python -m tests.swarm --replay 7")
 
 
 def test_a_run_that_spins_is_cut_short(monkeypatch):

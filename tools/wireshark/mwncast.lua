@@ -21,6 +21,7 @@ local OFFER = {
 }
 local EXTENT = { { "oldest", "number" }, { "sent", "number" }, { "ended", "flag" }, { "digest", "bytes" } }
 local LINK = { { "sender", "either", { id = "id", name = "text" } }, { "heard", "number" }, { "tried", "number" } }
+local RECEIPT = { { "node", "id" }, { "latest", "number" }, { "bits", "id" } }
 local RANGE = { { "gap", "number" }, { "length", "number" } }
 
 -- Tagged structures start with a number that picks the layout.
@@ -32,14 +33,16 @@ local BODIES = {
         { "head", "number" }, { "floor", "number" }, { "window", "word" }, { "speed_ppm", "word" },
         { "slot_rate", "word" }, { "report_ms", "word" }, { "relays", "word" }, { "welcomed", "ids" },
         { "confirmed", "ids" }, { "called", "ids" }, { "dismissed", "ids" }, { "reason", "text" },
-        { "probing", "word", PROBING }, { "room", "word" },
+        { "probing", "word", PROBING }, { "room", "word" }, { "volunteers", "word" }, { "probe_round", "word" },
+        { "probe_floor", "word" }, { "spread_us", "word" }, { "round_trip_ms", "word" }, { "cost", "word" },
+        { "receipts", "list", RECEIPT },
     },
     {
         name = "plan", summary = { "epoch", "index", "count" },
         { "number", "number" }, { "hops", "word" }, { "epoch", "word" }, { "index", "word" },
         { "count", "word" }, { "data", "bytes" },
     },
-    { name = "probe", summary = { "count" }, { "burst", "number" }, { "count", "word" } },
+    { name = "probe", summary = { "count" }, { "burst", "number" }, { "count", "word" }, { "padding", "bytes" } },
     {
         name = "report", summary = { "state", "held", "lost" },
         { "number", "number" }, { "hops", "word" }, { "via", "id" }, { "node", "id" }, { "name", "text" },
@@ -47,7 +50,9 @@ local BODIES = {
         { "slot", "number" }, { "clock_us", "number" }, { "waited_us", "number" }, { "overruns", "number" },
         { "backlog", "number" }, { "settled", "number" }, { "held", "number" }, { "lost", "number" },
         { "links", "list", LINK }, { "missing", "list", RANGE }, { "reason", "text" },
-        { "host", "number" }, { "max_datagram", "word" },
+        { "host", "number" }, { "max_datagram", "word" }, { "revision", "word" }, { "sequence", "number" },
+        { "cost", "word" }, { "probe_us", "word" }, { "echo", "number" }, { "echo_us", "word" },
+        { "lacking", "word" }, { "gaps", "numbers" },
     },
 }
 
@@ -81,7 +86,7 @@ local MAKERS = {
     text = function(filter, label) return ProtoField.string(filter, label) end,
     bytes = function(filter, label) return ProtoField.bytes(filter, label) end,
 }
-MAKERS.ids = MAKERS.id
+MAKERS.ids, MAKERS.numbers = MAKERS.id, MAKERS.number
 
 local function declare(layout, prefix)
     for _, entry in ipairs(layout) do
@@ -183,8 +188,8 @@ local function show_fields(tree, layout, prefix, array, skip, info)
             show_fields(tree:add(value.range, name), detail, filter, value, 0)
         elseif kind == "list" then
             for _, item in ipairs(value) do show_fields(tree:add(item.range, name), detail, filter, item, 0) end
-        elseif kind == "ids" then
-            for _, item in ipairs(value) do show_plain(tree, fields[filter], "id", item) end
+        elseif kind == "ids" or kind == "numbers" then
+            for _, item in ipairs(value) do show_plain(tree, fields[filter], kind:sub(1, -2), item) end
         elseif kind == "either" then
             for form, form_kind in pairs(detail) do
                 if FORMS[form_kind] == value.form then

@@ -1,13 +1,11 @@
 """Finding the rate: rise while more is delivered, and settle where the fullest link stops delivering more.
 
 Time passes in rounds, each of which ends once a report shows slots that were sent in it. A queue gives the
-capacity at once, as the pace at which frames leave it. Loss does not, since the link may have got worse. So
-the controller measures what the link delivers while it is overloaded, then what it loses while it cannot be,
-and the capacity is the one over the other. The states are in `states`.
+capacity at once, as the pace at which frames leave it. Loss does not, since the link may have got worse, so
+it starts an `inquiry`. The states are in `states`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import Flag, auto
 from math import log
 
@@ -15,11 +13,10 @@ from mwncast_node.protocol.congestion.delivery import (
     Counts,
     LinkDelivery,
     Reading,
-    Sample,
     doubted,
-    surprise,
 )
 from mwncast_node.protocol.congestion.estimator import LinkEstimator
+from mwncast_node.protocol.congestion.inquiry import SHORTFALL, SUSPICION, Inquiry
 from mwncast_node.protocol.congestion.signals import Backlog, Path
 from mwncast_node.protocol.congestion.states import TRANSITIONS, RateState, RateTrigger
 from mwncast_node.protocol.lifecycle import Lifecycle
@@ -38,7 +35,7 @@ would fill a socket before any report came back."""
 STEPS = (0.006, 0.25)
 """The least and the most share by which the rate rises in a round, once a capacity is known."""
 FIRST_STEP = 0.03
-"""The first, above the rate at which probes came through."""
+"""The first, above the rate at which probes came through, and the most once a queue has begun."""
 RETURN = 0.75
 """The part of the way, as a power, by which a round goes back to a capacity that the path had just before."""
 GROWTHS = (2.0, 1.35)
@@ -51,22 +48,15 @@ LATE_INTERVALS, LATE_NODE_TIME = 2.5, 0.5
 """A node with no news for so many intervals between reports stops the rate rising, for these seconds."""
 
 QUEUE_ONSET = 0.004
-"""Seconds of queueing that slow the first rise."""
+"""Seconds of queueing that slow a rise."""
 DRAIN_TIME = 0.25
 """Seconds in which a queue should shrink, unless rounds are longer."""
 
-ALARM, SUSPICION = 11.0, 4.0
-"""The surprise at which a shortfall is looked into, and at which the rate stops rising."""
-SHORTFALL, QUEUE_SHORTFALL, STARTUP_SHORTFALL = 0.96, 0.85, 0.7
-"""The share of its baseline under which a link falls short. Where a queue has shown the limit, a little
-loss is not worth a measurement. While the rate doubles, a real limit soon shows
-more clearly than any burst."""
-CONFIRM_FRAMES, BASELINE_FRAMES, MEASURING_TIME = 8, 24, 0.04
-"""Each measurement takes at least this many frames heard, and this many seconds."""
-MOST_FRAMES_TRIED = 200
-"""On a link that delivers almost nothing, it ends after these."""
-PROBE_FRAMES = 48
-"""Frames that the fullest link should deliver in a round, where loss is the only sign of its limit."""
+ALARM = 11.0
+"""The surprise at which a shortfall is looked into. At SUSPICION, the rate stops rising."""
+QUEUE_SHORTFALL, STARTUP_SHORTFALL = 0.85, 0.7
+"""In place of SHORTFALL. Where a queue has shown the limit, a little loss is not worth a measurement. While
+the rate doubles, a real limit soon shows more clearly than any burst."""
 RESTS = (0.25, 2.0)
 """Seconds between probes of such a limit, which double each time that it is found again."""
 
@@ -85,24 +75,6 @@ class SendLimits(Flag):
     SOCKET = auto()
     APPLICATION = auto()
     """It had nothing to send."""
-
-
-@dataclass
-class _Inquiry:
-    """Why one link fell short."""
-
-    name: str
-    path: Path
-    link: LinkEstimator
-    rate: float
-    """What to go back to if the path was not full."""
-    after_probe: bool
-    queue: float = 0.0
-    overloaded: Sample | None = None
-    full: Sample | None = None
-    """The one before it, if that was shown to be of a full path."""
-    first: Reading | None = None
-    """Where the present measurement began."""
 
 
 class RateController:
@@ -124,7 +96,7 @@ class RateController:
         self._paths: dict[int, Path] = {}
         self._links: dict[LinkEstimator, LinkDelivery] = {}
         self._short_since: dict[LinkEstimator, float] = {}
-        self._inquiry: _Inquiry | None = None
+        self._inquiry: Inquiry | None = None
         self._slot, self._bits = 0, 1
         """The last slot sent, and a slot's size on the wire."""
         self._step, self._growth = STEPS[0], GROWTHS[0]
@@ -303,6 +275,7 @@ class RateController:
             self.capacity, self.refusals = None, 0
             self._enter(RateTrigger.OUTGROWN, self.rate, now)
         if self.state is RateState.PROBE:
+            self._step = min(self._step, FIRST_STEP) if self._queue_seen else self._step
             # Long rounds must not keep the rate low.
             gain = 1 + min(STEPS[1], self._step * (1 if self.refusals else self._round_time / ROUND) ** 0.5)
             if not self.refusals:
@@ -368,74 +341,22 @@ class RateController:
         if self._fixed and now - self._short_since.setdefault(link, now) < BREAKER_TIME:
             return
         self._short_since.clear()
-        self._inquiry = _Inquiry(name, path, link, self.rate, self._probing_loss)
+        expected = self.capacity if self._probing_loss and self.refusals > 1 else None
+        self._inquiry = Inquiry(name, path, link, delivery, self.rate, self._probing_loss, expected)
         suggested = self.rate * found.run.counts.prp / found.usual.prp
         self._enter(RateTrigger.SHORTFALL, min(self.rate, max(self.rate / 4, 1.7 * suggested)), now)
 
-    def _measure(self, inquiry: _Inquiry, reading: Reading, now: float) -> None:
-        first = inquiry.first = inquiry.first or reading
-        sample, confirming = Sample.between(first, reading), self.state is RateState.CONFIRM
-        if (
-            sample.counts.tried >= CONFIRM_FRAMES
-            and not sample.counts.heard
-            and sample.seconds > SILENCE_TIME
-        ):
-            # A full path still delivers something.
-            self._resume(inquiry, now)
-            return
-        enough = sample.counts.heard >= (CONFIRM_FRAMES if confirming else BASELINE_FRAMES)
-        enough |= sample.counts.tried >= MOST_FRAMES_TRIED and sample.seconds > LONGEST_ROUND
-        if not enough or sample.seconds < MEASURING_TIME:
-            return
-        delivery = self._links[inquiry.link]
-        inquiry.first = None
-        if confirming:
-            self._on_overloaded(inquiry, delivery, sample, now)
-        else:
-            self._on_unloaded(inquiry, delivery, sample, now)
+    def _measure(self, inquiry: Inquiry, reading: Reading, now: float) -> None:
+        match inquiry.measure(reading, self.rate, self._bits):
+            case RateTrigger.CONFIRMED, rate:
+                self._enter(RateTrigger.CONFIRMED, rate, now)
+            case RateTrigger.FULL, capacity:
+                self._on_full(inquiry, capacity, now)
+            case RateTrigger.NOT_FULL, _:
+                self._resume(inquiry, now)
 
-    def _on_overloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
-        baseline = delivery.baseline
-        short = sample.counts.prp < SHORTFALL * baseline.prp
-        if not short or sample.surprise(baseline, inquiry.link.dispersion) < 1:
-            self._resume(inquiry, now)
-            return
-        inquiry.overloaded, inquiry.queue = sample, inquiry.path.queue
-        self._probe_slots = PROBE_FRAMES * sample.slots / sample.counts.tried / baseline.prp
-        capacity, known = sample.delivery_rate / baseline.prp * self._bits, self.capacity
-        if inquiry.after_probe and self.refusals > 1 and known and abs(capacity - known) < 0.1 * known:
-            self._on_full(inquiry, (capacity + known) / 2, now)
-        else:
-            self._unload(sample, baseline, now)
-
-    def _unload(self, sample: Sample, baseline: Counts, now: float) -> None:
-        """Under what was delivered the path cannot be full. A poor link need not go as far down as that."""
-        rate = sample.delivery_rate * self._bits * max(0.9, 0.5 / baseline.prp)
-        self._enter(RateTrigger.CONFIRMED, min(max(rate, self.rate / 16), 0.9 * self.rate), now)
-
-    def _on_unloaded(self, inquiry: _Inquiry, delivery: LinkDelivery, sample: Sample, now: float) -> None:
-        overloaded, before = inquiry.overloaded, delivery.baseline
-        assert overloaded
-        cured = sample.counts.prp > min((overloaded.counts.prp + before.prp) / 2, 2.5 * overloaded.counts.prp)
-        if not cured or surprise(sample.counts, before) > SUSPICION:
-            delivery.restart(Counts())
-        delivery.learn(sample.counts)
-        if not cured and inquiry.full:
-            delivery.learn(overloaded.counts)
-            self._on_full(inquiry, inquiry.full.delivery_rate / delivery.baseline.prp * self._bits, now)
-        elif not cured:
-            inquiry.link.replace_counts(*sample.counts)
-            self._resume(inquiry, now)
-        elif sample.counts.prp < 0.9 and sample.delivery_rate > 0.8 * overloaded.delivery_rate:
-            # Sending less delivered no less, so the path is still full, as it was for the baseline.
-            delivery.restart(sample.counts)
-            inquiry.full, inquiry.overloaded = overloaded, sample
-            self._unload(sample, sample.counts, now)
-        else:
-            capacity = overloaded.delivery_rate / delivery.baseline.prp * self._bits
-            self._on_full(inquiry, min(inquiry.rate, capacity), now)
-
-    def _on_full(self, inquiry: _Inquiry, capacity: float, now: float) -> None:
+    def _on_full(self, inquiry: Inquiry, capacity: float, now: float) -> None:
+        self._probe_slots = inquiry.probe_slots
         if inquiry.queue > QUEUE_ONSET:
             inquiry.path.depth = inquiry.queue
         self.refusals = self.refusals + 1 if capacity < 1.2 * (self.capacity or 0.0) else 1
@@ -457,7 +378,7 @@ class RateController:
             )
         self._enter(RateTrigger.FULL, 0.985 * capacity, now)
 
-    def _resume(self, inquiry: _Inquiry, now: float) -> None:
+    def _resume(self, inquiry: Inquiry, now: float) -> None:
         self._inquiry = None
         self._links[inquiry.link].restart()
         trigger = RateTrigger.NOT_FULL_AT_FIXED_RATE if self._fixed else RateTrigger.NOT_FULL

@@ -34,7 +34,9 @@ def surprise(one: Counts, other: Counts) -> float:
 
 def doubted(first: Counts) -> Counts:
     """The first baseline of a node's best link. One that delivers almost nothing may be full already."""
-    return Counts(DOUBTED_PRP * DOUBT_TRIALS, DOUBT_TRIALS) if 0 < first.prp < DOUBTED_PRP else first
+    return (
+        Counts(DOUBTED_PRP * DOUBT_TRIALS, DOUBT_TRIALS) if first.tried and first.prp < DOUBTED_PRP else first
+    )
 
 
 def _log_likelihood(counts: Counts) -> float:

@@ -11,6 +11,8 @@ QUEUE = 0.025
 """Seconds of queueing that count as congestion. At half of it the rate stops rising."""
 QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
 """Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
+FULL_DEPTH, FULL_PACE = 0.75, 0.95
+"""At this share of its depth a queue may be dropping frames. Their slots go by too, so the pace is cut."""
 FLOOD = 1000
 """With this many frames waiting in a socket, one report is enough: it will soon overflow."""
 DISK_BUSY = 8 << 20
@@ -84,7 +86,8 @@ class Path:
             return Backlog(cause, self._host_pace(), self.newest - tolerated / 2, 0.5)
         if self.queue > tolerated and len(self._reports) > 1:
             least_share = 0.05 if cause == "link" and steady else 0.7
-            return Backlog(cause, self._pace(), self.queue - tolerated / 2, least_share)
+            pace = self._pace() * (FULL_PACE if self.queue > FULL_DEPTH * self.depth else 1.0)
+            return Backlog(cause, pace, self.queue - tolerated / 2, least_share)
         return None
 
     @property

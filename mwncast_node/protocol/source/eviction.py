@@ -36,7 +36,8 @@ class Eviction:
                 elif not unreachable and now - since > params.MIN_SPEED_GRACE:
                     self._members.dismiss(member, f"holds {too_slow[member.label]}, under --min-speed")
             excused_at[node] = now if self._excused(member) else self._excused_at.get(node, started_at)
-            if member.pending and now - max(progress_at, excused_at[node]) > timeout:
+            # Only a report can show that there was none. A node that sends no reports is silent, not stuck.
+            if member.pending and member.heard_at - max(progress_at, excused_at[node]) > timeout:
                 self._members.dismiss(member, f"made no progress for {timeout:g} s")
         self._unserved_since, self._excused_at = unserved_since, excused_at
 

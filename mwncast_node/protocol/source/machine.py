@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil, log
+from math import ceil
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,9 @@ from mwncast_node.protocol.machine import Machine
 from mwncast_node.protocol.results import Event, Limit, Progress
 from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source import announce_interval
+from mwncast_node.protocol.source.announce_timer import AnnounceTimer
 from mwncast_node.protocol.source.announcer import Announcer
+from mwncast_node.protocol.source.ending import end_repeats
 from mwncast_node.protocol.source.epochs import EpochSwitch
 from mwncast_node.protocol.source.eviction import Eviction
 from mwncast_node.protocol.source.join import JoinPhase
@@ -57,9 +59,6 @@ if TYPE_CHECKING:
 
 IDLE_REPEATS = 3
 """How many times the source announces that its window closed."""
-END_REPEATS = (3, 40)
-END_MISS_RISK = 1e-4
-"""It announces the end until a node on the worst link has only this chance of missing it, within bounds."""
 SEEKING_REPORTS = 2.5
 """How much more often nodes report while the rate may be far off."""
 END_GAME_SLOTS = 200
@@ -108,6 +107,7 @@ class Source(Machine):
         self.tx.attach(self._encoder)
         self._rate = SendRate(name, options, queue.offer, self.events, now)
         self._sender = Sender(options, queue, self._encoder, self._rate, self.tx, now)
+        self._announce_timer = AnnounceTimer(self._announcer, self._sender, self._rate, now)
         self._report_interval = ReportInterval(options.shared)
         self._round_trips = RoundTrips()
         self._slowdown = Slowdown()
@@ -129,11 +129,8 @@ class Source(Machine):
         self._error: str | None = None
         self._limit: Limit | None = None
         self._started_at = self._ended_at = self._busy_at = now
-        self._volunteered_at = -params.NEVER
         self._released = False
         """Whether some node is of the first release."""
-        self._news_at = now
-        """When a node last joined or changed its state."""
         self._relay_count = 0
         self._searching = False
         """Whether no known link reaches some node that needs data."""
@@ -241,7 +238,7 @@ class Source(Machine):
             self._timers.set_no_later(
                 Timer.REVIEW, now + len(self._members) * params.REVIEW_TIME_PER_NODE / 2
             )
-            self._news_at = now
+            self._announce_timer.on_news(now)
         overran = before is not None and report.overruns > before.overruns
         self._report_interval.on_report(report)
         self._rate.on_report(member, (self.name, *self._epochs.relays), overran, now)
@@ -278,7 +275,7 @@ class Source(Machine):
 
         Before the start, nodes report their news unasked. A released one does not.
         """
-        paused = self._age(now) > params.QUIET_AFTER and self.state is not SourceState.SENDING
+        paused = self._announce_timer.age(now) > params.QUIET_AFTER and self.state is not SourceState.SENDING
         unasked = self.state is SourceState.JOINING and len(self._members) and not self._released
         return self._report_interval.quiet if paused or unasked else self._report_interval.busy
 
@@ -286,7 +283,8 @@ class Source(Machine):
 
     def _start(self, now: float) -> None:
         self._life.fire(SourceTrigger.START)
-        self._started_at = self._news_at = self._busy_at = now
+        self._started_at = self._busy_at = now
+        self._announce_timer.on_news(now)
         self._timers.stop(Timer.JOIN_CHECK)
         self._announcer.repeat_urgently(1)
         self.events += self._summary.start_events()
@@ -329,7 +327,9 @@ class Source(Machine):
         self._rate.review(self._report_interval.busy, self._round_trips.seconds, now)
         settled = not self._rate.steering and self._encoder.slots >= params.SETTLING_SLOTS
         waiting = self.state is SourceState.JOINING
-        rate = self._control_rate(now) * (SEEKING_REPORTS if self._rate.seeking and not waiting else 1)
+        rate = self._announce_timer.control_rate(now) * (
+            SEEKING_REPORTS if self._rate.seeking and not waiting else 1
+        )
         before = self._report_interval.busy
         age = None if waiting else now - self._started_at
         self._report_interval.update(max(len(reporting), members.missing), rate, settled, age)
@@ -338,7 +338,7 @@ class Source(Machine):
         self._advisor.warn_of_drops()
         self._review_input(now)
         if self.state is SourceState.JOINING:
-            if self._timeout and now - self._news_at > self._timeout:
+            if self._timeout and now - self._announce_timer.news_at > self._timeout:
                 why = self._summary.absentees() or "the transfer did not start"
                 self._end(SourceTrigger.ABORT, f"timed out waiting: {why}", now)
             return
@@ -418,38 +418,15 @@ class Source(Machine):
         self._timers.stop(Timer.JOIN_CHECK, Timer.REVIEW, Timer.SEND)
         self._encoder.close()
         self._announcer.dismissed.add(member.report.node for member in self._members if member.dismissal)
-        self._announcer.repeat_urgently(self._end_repeats())
-
-    def _end_repeats(self) -> int:
-        decision, (fewest, most) = self._epochs.typical, END_REPEATS
-        links = (member.links.get(self.name) for member in self._members if member.active)
-        prps = [link.lower_bound for link in links if link and link.lower_bound]
-        # Nobody can tell a one-way source that its links are worse than it was told.
-        prps += [decision.plan.capacity if decision else 0.0, 1.0 if self._options.feedback else 0.6]
-        worst = min(0.99, min(filter(None, prps)) if decision else 0.6)
-        return min(most, max(fewest, ceil(log(END_MISS_RISK) / log(1 - worst))))
+        self._announcer.repeat_urgently(
+            end_repeats(self._members, self._epochs.typical, self._options.feedback)
+        )
 
     # Announcements.
 
-    def _age(self, now: float) -> float:
-        """Seconds since there was news, or data."""
-        return now - max(self._sender.sent_at, self._news_at)
-
-    def _control_rate(self, now: float) -> float:
-        """What control frames take their shares of. A source long left alone allows for the worst."""
-        unknown = self._rate.automatic and not (self._rate.probed or self._encoder.slots)
-        lonely = unknown and self._age(now) > params.JOIN_LULL
-        return announce_interval.SLOW_RADIO if lonely else self._rate.carried
-
     def _set_announce_timer(self, now: float) -> None:
-        rate, senders = self._control_rate(now), 1 + len(self._epochs.relays)
-        routine = announce_interval.routine(self.state, rate, self._rate.slot_rate, senders, self._age(now))
-        if self._released and self.state is not SourceState.SENDING:
-            # Such a node does not ask when it hears nothing, so it must not have to.
-            routine = min(routine, params.QUIET_ANNOUNCE_INTERVALS[0])
-        self._timers.set(
-            Timer.ANNOUNCE, self._announcer.due(routine, announce_interval.urgent(rate, senders))
-        )
+        senders = 1 + len(self._epochs.relays)
+        self._timers.set(Timer.ANNOUNCE, self._announce_timer.due(self.state, senders, self._released, now))
 
     def _announce(self, now: float) -> list[Transmit]:
         sending = self.state is SourceState.SENDING
@@ -464,20 +441,10 @@ class Source(Machine):
             self._rate.pacer.spend(self.tx.sent_bytes - before)
         return transmits
 
-    def _volunteers(self, now: float) -> int:
-        """How many relays should pass on the announcement that is about to go."""
-        waiting = self.state is SourceState.JOINING and self._join.waiting
-        seeking = self._running and (waiting or self._searching or self._members.missing > 0)
-        interval = announce_interval.volunteering(
-            self._control_rate(now), now - self._news_at if seeking else None
-        )
-        if now - self._volunteered_at < interval or not self._running:
-            return 0
-        self._volunteered_at = now
-        return announce_interval.VOLUNTEERS
-
     def _status(self, now: float) -> Announce:
         window, offer, feedback = self._encoder.window, self.queue.offer, self._options.feedback
+        waiting = self.state is SourceState.JOINING and self._join.waiting
+        seeking = waiting or self._searching or self._members.missing > 0
         return Announce(
             number=0,
             hops=0,
@@ -496,7 +463,7 @@ class Source(Machine):
             probing=self._prober.probing if self._running else Probing.NEVER,
             room=self._epochs.max_payload,
             reason=clip(self._error or "") if self.state is SourceState.ABORTING else "",
-            volunteers=self._volunteers(now),
+            volunteers=self._announce_timer.volunteers(seeking, now) if self._running else 0,
             probe_round=self._prober.round,
             probe_floor=round(100 * self._prober.floor),
             spread_us=round(self._report_interval.spread * 1e6),
