@@ -4,7 +4,7 @@ Nothing flows back up: relays hear only the source, and end receivers send nothi
 run for one node after another, the source first and the relays next, which keeps the inner loop tight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -22,7 +22,6 @@ from mwncast_node.lab.results import (
     SimulationResult,
     collect_results,
     packet_contents,
-    steady_arrivals,
 )
 from mwncast_node.planning.model import Plan, Topology
 from mwncast_node.planning.schedule import Order
@@ -40,6 +39,9 @@ MAX_RELAY_LAG = 2048
 
 BATCH_SLOTS = 4096
 """Slots that are held in memory at a time."""
+
+ARRIVALS_KEPT = 1 << 16
+"""Packets whose slot of arrival is remembered, which is more than a decoder and a batch hold."""
 
 ProgressCallback = Callable[[int], None]
 """Called with the number of slots that have just been simulated."""
@@ -95,10 +97,12 @@ class _Sent:
 
 
 class _SimulatedNetwork:
-    def __init__(
-        self, radio: Radio, window: MovingWindow, receivers: dict[str, SimulatedNode], seed: int
-    ) -> None:
-        self._radio, self._window, self._receivers, self._seed = radio, window, receivers, seed
+    def __init__(self, radio: Radio, window: MovingWindow, names: Iterable[str], seed: int) -> None:
+        self._radio, self._window, self._seed = radio, window, seed
+        self._arrivals = arrivals = np.zeros(ARRIVALS_KEPT, np.int64)
+        self.receivers = {
+            name: SimulatedNode(lambda numbers: arrivals[numbers % ARRIVALS_KEPT]) for name in names
+        }
         self._encoder = Encoder(PACKET_SIZE, BATCH_SLOTS + MAX_WINDOW)
         self._sent: list[_Sent] = []
 
@@ -107,15 +111,15 @@ class _SimulatedNetwork:
         relays = self._radio.senders[1:]
         for name in relays:
             self._sent.append(self._relay(name, batch))
-        for name in self._receivers:
+        for name in self.receivers:
             if name not in relays:
                 self._receive(name, batch)
-        for receiver in self._receivers.values():
+        for receiver in self.receivers.values():
             receiver.verify_released()
 
     def finish(self, slot: int) -> None:
         """Count as lost the packets that left the window since each node last heard a symbol."""
-        for name, receiver in self._receivers.items():
+        for name, receiver in self.receivers.items():
             receiver.decoder.give_up(int(self._floors(name)[-1]))
             receiver.release(slot)
 
@@ -125,13 +129,16 @@ class _SimulatedNetwork:
         floors = np.full(len(symbols), window.head - window.width)
         self._encoder.push(packet_contents(np.arange(window.head, window.head + window.wanted(len(own)))))
         seeds = coefficient_seeds(self._seed, 0, batch.slots)
+        head = window.head
         windows = [(*span, seeds[at]) for span, at in zip(window.advance(len(own)), own, strict=True)]
         for at, span, payload in zip(own, windows, self._encoder.encode(windows), strict=True):
             symbols[at], floors[at] = (*span, payload), span[0] + span[1] - window.width
+        rose = np.flatnonzero(np.diff([head, *(first + count for first, count, _ in windows)]))
+        self._arrivals[np.arange(head, window.head) % ARRIVALS_KEPT] = batch.slots.start + np.array(own)[rose]
         return _Sent(symbols, np.maximum.accumulate(floors))
 
     def _relay(self, name: str, batch: SlotBatch) -> _Sent:
-        receiver, source, width = self._receivers[name], self._sent[0], self._window.width
+        receiver, source, width = self.receivers[name], self._sent[0], self._window.width
         decoder = receiver.decoder
         heard = self._radio.hearing(name, batch) != NOBODY
         sending = self._radio.sending(name, batch)
@@ -153,7 +160,7 @@ class _SimulatedNetwork:
         return _Sent(symbols, np.where(self._radio.present(name, batch), floors, source.floors))
 
     def _receive(self, name: str, batch: SlotBatch) -> None:
-        receiver, start = self._receivers[name], batch.slots.start
+        receiver, start = self.receivers[name], batch.slots.start
         senders = self._radio.hearing(name, batch)
         heard = np.flatnonzero(senders != NOBODY)
         symbols = [sent.symbols for sent in self._sent]
@@ -196,12 +203,11 @@ def simulate(
     own_speed = min(Fraction(1), speed / Fraction(plan.source_share).limit_denominator(1000))
     moving = MovingWindow(window, own_speed, coding)
     radio = Radio(topology, plan, order, seed, slot_seconds)
-    receivers = {name: SimulatedNode(steady_arrivals(speed)) for name in topology.receivers}
-    network = _SimulatedNetwork(radio, moving, receivers, seed)
+    network = _SimulatedNetwork(radio, moving, topology.receivers, seed)
     for first in range(1, slots + 1, BATCH_SLOTS):
         count = min(BATCH_SLOTS, slots + 1 - first)
         network.run(radio.batch(first, count))
         if progress:
             progress(count)
     network.finish(slots)
-    return collect_results(receivers, plan, slots)
+    return collect_results(network.receivers, plan, slots)

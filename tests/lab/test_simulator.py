@@ -163,3 +163,15 @@ def test_a_wrong_packet_stops_the_run():
 def test_bad_arguments_are_named(change, named):
     with pytest.raises(InputError, match=named):
         run(**{"topology": PAPER, "window": 8, "speed": "1/2", "slots": 10} | change)
+
+
+@pytest.mark.parametrize("order", ["even", "random"])
+def test_on_a_shared_medium_delay_counts_from_the_slot_in_which_the_source_took_the_packet_in(order):
+    topology = table({("s", "r"): 1.0, ("s", "far"): 0.1, ("r", "far"): 1.0})
+    plan = make_plan(topology, 2, medium="shared")
+    result = simulate(
+        topology, plan, window=30, speed=Fraction(2, 5), coding="systematic", order=order, slots=10_000
+    )
+    assert plan.source_share < 0.6
+    assert (result.nodes["r"].delay_mean, result.nodes["r"].delay_max) == (0, 0)
+    assert result.nodes["far"].throughput == pytest.approx(0.4, abs=0.02)
