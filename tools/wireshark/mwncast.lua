@@ -35,7 +35,7 @@ local BODIES = {
         { "confirmed", "ids" }, { "called", "ids" }, { "dismissed", "ids" }, { "reason", "text" },
         { "probing", "word", PROBING }, { "room", "word" }, { "volunteers", "word" }, { "probe_round", "word" },
         { "probe_floor", "word" }, { "spread_us", "word" }, { "round_trip_ms", "word" }, { "cost", "word" },
-        { "receipts", "list", RECEIPT },
+        { "receipts", "list", RECEIPT }, { "probe_order", "ids" },
     },
     {
         name = "plan", summary = { "epoch", "index", "count" },

@@ -29,7 +29,7 @@ from mwncast_node.protocol.wire.frames import (
     Probing,
     Report,
 )
-from mwncast_node.protocol.wire.limits import MAX_HOPS
+from mwncast_node.protocol.wire.limits import MAX_HOPS, MAX_PROBE_ORDER
 from mwncast_node.protocol.wire.receipts import ReceiptBook
 from mwncast_node.protocol.wire.schedule import LOOK_AHEAD_SLOTS, LocalSchedule
 
@@ -40,6 +40,8 @@ RESCUERS = 8
 """About how many relays, were all in range, pass on a report that asks any relay to."""
 PROBING_RELAYS = 16
 """The bursts of a round are spread over the time that so many would take, at most."""
+PROBE_TURN_SLOTS = 1.5 * params.PROBES_PER_BURST
+"""A burst, and a gap for relays that heard of the round at different times."""
 
 
 class SessionView(Protocol):
@@ -185,17 +187,24 @@ class Forwarder:
         return changed or any(now - time < params.NEIGHBOUR_TIMEOUT for time in times)
 
     def _join_probe_round(self, announce: Announce, now: float) -> None:
-        links = self._session.links
-        if not announce.probing or (links.tried[SOURCE] and 100 * links.prp(SOURCE) < announce.probe_floor):
+        if not announce.probing:
             return
         eager = announce.probing is Probing.EAGERLY
         number = announce.probe_round or int(now / params.UNNUMBERED_PROBE_ROUNDS[eager]) + 1
-        if number != self._probe_round:
+        if number != self._probe_round and (turn := self._probe_turn(announce)) is not None:
             self._probe_round = number
-            # Relays that are hidden from each other would spoil each other's bursts.
-            slots = 1.5 * params.PROBES_PER_BURST * (min(announce.relays, PROBING_RELAYS) - 1)
-            wait = self._random.uniform(0, max(0.0, slots) / max(1, announce.slot_rate))
+            wait = turn * PROBE_TURN_SLOTS / max(1, announce.slot_rate)
             self._timers.set_no_later(Timer.RELAY_PROBE, now + wait)
+
+    def _probe_turn(self, announce: Announce) -> float | None:
+        """How many bursts go before this relay's, or None if it is to send none."""
+        links, order, node = self._session.links, announce.probe_order, self._session.builder.node
+        if node in order:
+            return order.index(node)
+        useless = links.tried[SOURCE] and 100 * links.prp(SOURCE) < announce.probe_floor
+        if useless or 0 < len(order) < MAX_PROBE_ORDER:
+            return None
+        return len(order) + self._random.uniform(0, max(0, min(announce.relays, PROBING_RELAYS) - 1))
 
     def _probe(self, now: float) -> None:
         session = self._session

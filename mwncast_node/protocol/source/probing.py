@@ -17,6 +17,7 @@ from mwncast_node.protocol.source.round_trip import RoundTrips
 from mwncast_node.protocol.source.send_queue import SendQueue
 from mwncast_node.protocol.source.send_rate import SendRate
 from mwncast_node.protocol.wire.frames import Probing
+from mwncast_node.protocol.wire.limits import MAX_PROBE_ORDER
 
 GOOD_PRP = 0.9
 """On separate channels, no relay can do much for a node that hears the source this well."""
@@ -57,6 +58,8 @@ class Prober:
         self.probing = Probing.NEVER
         self.floor = 0.0
         """Relays that hear the source no better than this are of no use."""
+        self.order: tuple[int, ...] = ()
+        """On a shared medium relays take turns, since those hidden from each other would spoil the bursts."""
         self._options = options
         self._members = members
         self._announcer = announcer
@@ -160,6 +163,9 @@ class Prober:
         if relays:
             self.round, self._rounds, self.probing = self.round + 1, self._rounds + 1, Probing.EAGERLY
             self._announcer.repeat_urgently(2)
+        if relays and self._options.shared:
+            best = sorted(self._able(), key=self._direct, reverse=True)[:MAX_PROBE_ORDER]
+            self.order = tuple(each.report.node for each in best)
 
     def _floor(self) -> float:
         pending = self._pending()
@@ -170,13 +176,15 @@ class Prober:
             best / 2 * self._options.shared, min(0.9, 1.1 * min(map(self._direct, pending), default=0.0))
         )
 
-    def _round_slots(self, own: bool, relays: bool) -> float:
-        able = (
+    def _able(self) -> list[Member]:
+        return [
             each
             for each in self._members
             if each.can_send(self._sent_at) and self._direct(each) >= self.floor
-        )
-        senders = own + relays * sum(1 for _ in able)
+        ]
+
+    def _round_slots(self, own: bool, relays: bool) -> float:
+        senders = own + relays * len(self._able())
         return params.PROBES_PER_BURST * (
             senders + (SPREAD - 1) * relays * min(senders, MOST_RELAYS_WAITED_FOR)
         )

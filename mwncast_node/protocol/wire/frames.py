@@ -23,6 +23,7 @@ from mwncast_node.protocol.wire.limits import (
     MAX_LISTED,
     MAX_NUMBER,
     MAX_PLAN_PARTS,
+    MAX_PROBE_ORDER,
     MAX_RANGES,
     MAX_RECEIPTS,
     MAX_TEXT_BYTES,
@@ -157,6 +158,8 @@ class Announce(Struct, array_like=True, frozen=True, tag=0):
     """1, plus a hundred times the frames that a report takes from this sender to the source. 0: the sender
     gives no receipts. This and the next are each sender's own."""
     receipts: Annotated[tuple[Receipt, ...], Meta(max_length=MAX_RECEIPTS)] = ()
+    probe_order: Annotated[tuple[Word, ...], Meta(max_length=MAX_PROBE_ORDER)] = ()
+    """The relays that probe in turn. If it is empty or full, others may follow them."""
 
     def __post_init__(self) -> None:
         offer = self.offer

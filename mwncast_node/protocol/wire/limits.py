@@ -6,6 +6,8 @@ MAX_HOPS = 3
 """Relays that may pass on one control frame."""
 MAX_LISTED = 32
 """Ids in each of an announcement's lists."""
+MAX_PROBE_ORDER = 8
+"""Relays that an announcement gives a turn to probe."""
 MAX_RECEIPTS = 8
 """In one announcement."""
 MAX_LINKS = 32
