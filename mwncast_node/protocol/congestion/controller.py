@@ -36,6 +36,8 @@ STEPS = (0.006, 0.25)
 """The least and the most share by which the rate rises in a round, once a capacity is known."""
 FIRST_STEP = 0.03
 """The first, above the rate at which probes came through, and the most once a queue has begun."""
+FIRST_SLOTS = 64
+"""Sent just under that rate first, to learn what each link loses by itself."""
 RETURN = 0.75
 """The part of the way, as a power, by which a round goes back to a capacity that the path had just before."""
 GROWTHS = (2.0, 1.35)
@@ -57,6 +59,8 @@ ALARM = 11.0
 QUEUE_SHORTFALL, STARTUP_SHORTFALL = 0.85, 0.7
 """In place of SHORTFALL. Where a queue has shown the limit, a little loss is not worth a measurement. While
 the rate doubles, a real limit soon shows more clearly than any burst."""
+OVERLOAD = 1.5
+"""The multiple of the capacity that a shortfall suggests, at which an inquiry measures the full path."""
 RESTS = (0.25, 2.0)
 """Seconds between probes of such a limit, which double each time that it is found again."""
 
@@ -142,7 +146,8 @@ class RateController:
 
     @property
     def _learning(self) -> bool:
-        return not (self._short_since or self._inquiry) and (
+        beyond = self.state is RateState.PROBE and self.rate > (self.capacity or 0.0)
+        return not (self._short_since or self._inquiry or beyond) and (
             not self.refusals or self.state is RateState.CRUISE
         )
 
@@ -153,6 +158,7 @@ class RateController:
         self.capacity, self._step = probed if probed and probed < rate else None, FIRST_STEP
         self._life = Lifecycle(TRANSITIONS, RateState.PROBE if self.capacity else RateState.STARTUP)
         self._set_rate(0.95 * self.capacity if self.capacity else rate)
+        self._round_slots = FIRST_SLOTS if self.capacity else 0.0
 
     def on_sent(self, slot: int, bits: int) -> None:
         self._slot, self._bits = slot, bits
@@ -166,21 +172,33 @@ class RateController:
         self._paths.pop(node, None)
 
     def on_report(
-        self, name: str, report: Report, sent_at: float | None, links: Sequence[LinkEstimator], now: float
+        self,
+        name: str,
+        report: Report,
+        sent_at: float | None,
+        links: Sequence[LinkEstimator],
+        now: float,
+        bystander: bool = False,
     ) -> None:
-        """`sent_at` is when the report's slot was sent, and `links` are the node's that the plan uses."""
+        """`sent_at` is when the report's slot was sent, and `links` are the node's that the plan uses.
+
+        A `bystander` needs no data while others do. It can lower the rate, but its news is no sign that they
+        get anything: a relay hears well while its own link is too flooded for those behind it to answer.
+        """
         path = self._paths.get(report.node) or self._paths.setdefault(report.node, Path(report, now))
         before = path.slot
         if sent_at is None or not path.follow(report, sent_at, now):
             return
-        self._news_at = now
-        if self._life.allows(RateTrigger.REPORT):
+        self._news_at = self._news_at if bystander else now
+        if not bystander and self._life.allows(RateTrigger.REPORT):
             self._enter(RateTrigger.REPORT, max(self.rate, min(START, self._proven / 2)), now)
         if report.slot > self._round_slot:
             self._confirmed.add(report.node)
         self._held |= path.filling
         self._queue_seen |= path.newest > QUEUE_ONSET
         if not self._fixed and (backlog := path.backlog(self.rate / self._bits, self._steady)):
+            if backlog.cause == "link" and path.overflowing:
+                backlog = backlog._replace(pace=backlog.pace * self._share_kept(links))
             self._on_backlog(name, backlog, report.slot, now - sent_at, now)
         if self._inquiry and self._inquiry.path is path and self._inquiry.link not in links:
             self._resume(self._inquiry, now)
@@ -215,7 +233,8 @@ class RateController:
         elif now - self._news_at > patience and not (self._fixed or self._inquiry):
             self._on_silence(now)
         quorum = min(QUORUM, len(self._paths)) if elapsed < 2 * interval + round_trip + ROUND else 1
-        if slots and (len(self._confirmed) < max(1, quorum) or slots < self._round_slots):
+        answered = len(self._confirmed) >= max(1, quorum) and self._news_at >= self._round_at
+        if slots and (not answered or slots < self._round_slots):
             return
         self._round_time = max(elapsed, round_trip)
         if not (self._fixed or self._inquiry):
@@ -266,8 +285,6 @@ class RateController:
             if now - self._entered_at < rest:
                 return
             self._enter(RateTrigger.RESTED, self.rate, now)
-            for delivery in self._links.values() if self.refusals else ():
-                delivery.learn_samples()
             # A queue takes up a small excess. Loss shows only a larger one, and may have been a burst.
             self._step = STEPS[1] / min(8, 2 ** (self.refusals - 1)) if self.refusals else STEPS[0]
         if self.state is RateState.PROBE and self.rate >= OUTGROWN * (self.capacity or 0.0):
@@ -286,10 +303,21 @@ class RateController:
             gain = 1 + STEPS[1] if self._queue_seen else self._growth
         else:
             return
+        if self.rate <= (self.capacity or 0.0) < self.rate * gain:
+            for delivery in self._links.values():
+                delivery.learn_samples()
         self._proven = self.rate
         self._set_rate(min(self.rate * gain, self.rate + max(MAX_STEP, self.rate / 7)))
 
     # Queues.
+
+    def _share_kept(self, links: Sequence[LinkEstimator]) -> float:
+        """Of the frames that met an overflowing queue. The slots of those that it dropped go by too."""
+        known = (link for link in links if link in self._links)
+        shares = (
+            self._links[link].latest_share(Counts(link.total_heard, link.total_tried)) for link in known
+        )
+        return max(0.5, min(shares, default=1.0))
 
     def _on_backlog(self, name: str, backlog: Backlog, slot: int, age: float, now: float) -> None:
         """The queue is the one that this slot met, which was sent `age` seconds ago."""
@@ -343,8 +371,11 @@ class RateController:
         self._short_since.clear()
         expected = self.capacity if self._probing_loss and self.refusals > 1 else None
         self._inquiry = Inquiry(name, path, link, delivery, self.rate, self._probing_loss, expected)
-        suggested = self.rate * found.run.counts.prp / found.usual.prp
-        self._enter(RateTrigger.SHORTFALL, min(self.rate, max(self.rate / 4, 1.7 * suggested)), now)
+        # The run may have been sent at a lower rate than the present one, or read in a rush.
+        suggested = (
+            min(self.rate * found.run.counts.prp, found.run.delivery_rate * self._bits) / found.usual.prp
+        )
+        self._enter(RateTrigger.SHORTFALL, min(self.rate, max(self.rate / 4, OVERLOAD * suggested)), now)
 
     def _measure(self, inquiry: Inquiry, reading: Reading, now: float) -> None:
         match inquiry.measure(reading, self.rate, self._bits):

@@ -95,12 +95,12 @@ class LinkDelivery:
 
     def __init__(self, baseline: Counts, first: Reading) -> None:
         self.baseline = baseline
-        self._latest = first
+        self._previous = self._latest = first
         self._marks = deque([first])
 
     def follow(self, reading: Reading, learning: bool) -> bool:
         """Take in a report's totals, and say whether they end a sample."""
-        self._latest, marks = reading, self._marks
+        self._previous, self._latest, marks = self._latest, reading, self._marks
         if reading.tried - marks[-1].tried < LEAST_TRIALS:
             return False
         marks.append(reading)
@@ -121,6 +121,11 @@ class LinkDelivery:
             if max(latest, run.counts.prp) < below * usual.prp:
                 found.append(Shortfall(run.surprise(usual, dispersion), run, usual))
         return max(found, default=None)
+
+    def latest_share(self, totals: Counts) -> float:
+        """Of its baseline, what the link delivered over the two reports up to these totals."""
+        counts = Counts(totals.heard - self._previous.heard, totals.tried - self._previous.tried)
+        return min(1.0, counts.prp / self.baseline.prp) if counts.tried and self.baseline.prp else 1.0
 
     def learn(self, counts: Counts) -> None:
         fading = min(1.0, MEMORY / max(1.0, self.baseline.tried))

@@ -21,6 +21,8 @@ MOST_FRAMES_TRIED, MOST_TIME = 200, 0.25
 """On a link that delivers almost nothing, it ends after these."""
 DEAD_TIME = 1.0
 """A full path still delivers something, so a link that gives nothing for this long is down."""
+DEEPEST_CUT = 64
+"""One step divides the rate by at most this. A policer's bucket can let it get so far above the limit."""
 PROBE_FRAMES = 48
 """Frames that the fullest link should deliver in a round, where loss is the only sign of its limit."""
 
@@ -120,4 +122,4 @@ class Inquiry:
         """Under what was delivered the path cannot be full. A poor link need not go as far down as that."""
         self._overloaded = overloaded
         wanted = max(0.9 * overloaded.delivery_rate * bits, 0.5 * self._capacity(overloaded, bits))
-        return InquiryStep(RateTrigger.CONFIRMED, min(max(wanted, rate / 16), 0.9 * rate))
+        return InquiryStep(RateTrigger.CONFIRMED, min(max(wanted, rate / DEEPEST_CUT), 0.9 * rate))

@@ -11,8 +11,8 @@ QUEUE = 0.025
 """Seconds of queueing that count as congestion. At half of it the rate stops rising."""
 QUEUED_FRAMES: dict[Cause, int] = {"link": 6, "cpu": 64}
 """Fewer than these, in the network or in a socket, make no queue: a busy host delays frames at any rate."""
-FULL_DEPTH, FULL_PACE = 0.75, 0.95
-"""At this share of its depth a queue may be dropping frames. Their slots go by too, so the pace is cut."""
+FULL_DEPTH = 0.5
+"""At this share of its depth, a queue may be dropping frames."""
 FLOOD = 1000
 """With this many frames waiting in a socket, one report is enough: it will soon overflow."""
 DISK_BUSY = 8 << 20
@@ -75,6 +75,10 @@ class Path:
         """Whether a queue is long enough that the rate should not rise."""
         return self.newest > self._tolerated / 2 or self._reports[-1].backlog > DISK_BUSY
 
+    @property
+    def overflowing(self) -> bool:
+        return self.queue > FULL_DEPTH * self.depth
+
     def backlog(self, slot_rate: float, steady: bool) -> Backlog | None:
         """`steady` says that the source has had data for every slot, so that its input set no pace."""
         cause, tolerated = self._cause, self._tolerated
@@ -86,8 +90,7 @@ class Path:
             return Backlog(cause, self._host_pace(), self.newest - tolerated / 2, 0.5)
         if self.queue > tolerated and len(self._reports) > 1:
             least_share = 0.05 if cause == "link" and steady else 0.7
-            pace = self._pace() * (FULL_PACE if self.queue > FULL_DEPTH * self.depth else 1.0)
-            return Backlog(cause, pace, self.queue - tolerated / 2, least_share)
+            return Backlog(cause, self._pace(), self.queue - tolerated / 2, least_share)
         return None
 
     @property

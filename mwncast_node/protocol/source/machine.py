@@ -220,7 +220,7 @@ class Source(Machine):
             return
         known = self._members.find(report.node)
         before = known.report if known else None
-        overloaded = before is not None and self._rate.overloaded_after(before.slot)
+        overloaded = before is not None and self._overloaded_between(before, report)
         member = self._members.on_report(report, now, overloaded)
         if member is None:
             if known is None:
@@ -241,13 +241,20 @@ class Source(Machine):
             self._announce_timer.on_news(now)
         overran = before is not None and report.overruns > before.overruns
         self._report_interval.on_report(report)
-        self._rate.on_report(member, (self.name, *self._epochs.relays), overran, now)
+        wanted = member.pending or any(each.pending for each in self._members)
+        self._rate.on_report(member, (self.name, *self._epochs.relays), overran, wanted, now)
         if (decision := self._epochs.decision) and before and member.pending and not overran:
             self._slowdown.on_backlog(report, decision.tuning, self._encoder.slot)
             self._slowdown.on_loss(before, report, decision.tuning, self._encoder.window.head, overloaded)
         if overran and self._options.rate:
             self._notices.on_overrun(member.label, self._options.rate)
         self._release_pipe()
+
+    def _overloaded_between(self, before: Report, report: Report) -> bool:
+        """A node that hears no symbol keeps its old slot, so for it only the present counts."""
+        if report.slot > before.slot:
+            return self._rate.overloaded_after(before.slot)
+        return self.state is SourceState.SENDING and self._rate.overloaded_after(self._encoder.slot - 1)
 
     def _answer(self, member: Member) -> None:
         report, announcer = member.report, self._announcer
@@ -466,6 +473,7 @@ class Source(Machine):
             volunteers=self._announce_timer.volunteers(seeking, now) if self._running else 0,
             probe_round=self._prober.round,
             probe_floor=round(100 * self._prober.floor),
+            probe_order=self._prober.order if self._prober.probing else (),
             spread_us=round(self._report_interval.spread * 1e6),
             round_trip_ms=round(self._round_trips.seconds * 1000),
         )

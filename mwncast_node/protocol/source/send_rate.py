@@ -116,8 +116,10 @@ class SendRate:
         self._limits |= limits
         self._controller.on_limited(limits)
 
-    def on_report(self, member: Member, senders: Collection[str], overran: bool, now: float) -> None:
-        """`senders` are the source and the relays in use."""
+    def on_report(
+        self, member: Member, senders: Collection[str], overran: bool, wanted: bool, now: float
+    ) -> None:
+        """`senders` are the source and the relays in use. `wanted` says that some node needs data."""
         report, controller = member.report, self._controller
         if not self._slot and report.probe_us:
             # The quickest timing stands, since other traffic and busy hosts only make a path seem slower.
@@ -132,7 +134,8 @@ class SendRate:
             controller.forget(report.node)
         else:
             links = [member.links[sender] for sender in senders if sender in member.links]
-            controller.on_report(member.label, report, self._log.time_of(report.slot), links, now)
+            sent_at, bystander = self._log.time_of(report.slot), wanted and not member.pending
+            controller.on_report(member.label, report, sent_at, links, now, bystander)
         self._follow_controller()
 
     def review(self, report_interval: float, round_trip: float, now: float) -> None:

@@ -49,12 +49,12 @@ class FluidPath:
         arrives = self.now + self.waiting / pace + self.delay
         self.reports.append((arrives + self.delay, int(self.sent), int(self.heard), self.now, arrives))
 
-    def report(self, slot, heard, sent_at, arrived_at, **fields):
+    def report(self, slot, heard, sent_at, arrived_at, bystander=False, **fields):
         overloaded = self.control.overloaded_after(self.counted[1])
         self.link.observe(heard - self.counted[0], slot - self.counted[1], overloaded)
         self.counted = heard, slot
         body = report(slot=slot, clock_us=round(arrived_at * 1e6), **fields)
-        self.control.on_report("a", body, sent_at, [self.link], self.now)
+        self.control.on_report("a", body, sent_at, [self.link], self.now, bystander)
 
     def shares(self, seconds):
         """What is carried and what is offered over this time, as shares of the capacity."""
@@ -71,16 +71,16 @@ def test_with_no_queue_the_rate_doubles_each_round():
 # The capacity, the queue in seconds, the loss and the one-way delay. Then what was recorded once it had
 # settled: the shares of the capacity that it carried, and that it offered.
 RECORDED = [
-    (100e3, 0.0, 0.0, 0.0, 1.00, 1.39),
-    (100e3, 0.0, 0.2, 0.0, 0.84, 1.82),
-    (100e3, 0.5, 0.0, 0.0, 1.00, 1.44),
-    (100e3, 0.5, 0.2, 0.0, 0.96, 1.74),
+    (100e3, 0.0, 0.0, 0.0, 0.99, 1.20),
+    (100e3, 0.0, 0.2, 0.0, 0.84, 1.19),
+    (100e3, 0.5, 0.0, 0.0, 1.00, 1.34),
+    (100e3, 0.5, 0.2, 0.0, 0.94, 1.54),
     (2e6, 0.0, 0.0, 0.0, 0.97, 0.98),
-    (2e6, 0.0, 0.2, 0.0, 0.97, 1.04),
+    (2e6, 0.0, 0.2, 0.0, 0.90, 1.04),
     (2e6, 0.5, 0.0, 0.0, 1.00, 1.00),
     (2e6, 0.5, 0.2, 0.0, 1.00, 1.00),
     (100e6, 0.0, 0.0, 0.0, 0.99, 0.99),
-    (100e6, 0.0, 0.2, 0.0, 0.98, 0.99),
+    (100e6, 0.0, 0.2, 0.0, 0.99, 1.00),
     (100e6, 0.5, 0.0, 0.0, 1.00, 1.00),
     (100e6, 0.5, 0.2, 0.0, 1.00, 1.00),
     (10e9, 0.0, 0.0, 0.0, 0.99, 0.99),
@@ -88,15 +88,15 @@ RECORDED = [
     (10e9, 0.5, 0.0, 0.0, 1.00, 1.00),
     (10e9, 0.5, 0.2, 0.0, 1.00, 1.00),
     (20e6, 0.0, 0.0, 0.03, 0.99, 0.99),
-    (20e6, 0.0, 0.2, 0.03, 0.98, 1.03),
+    (20e6, 0.0, 0.2, 0.03, 0.95, 0.99),
     (20e6, 0.01, 0.0, 0.03, 1.00, 1.00),
-    (20e6, 0.01, 0.2, 0.03, 1.00, 1.00),
+    (20e6, 0.01, 0.2, 0.03, 0.98, 0.99),
     (20e6, 1.0, 0.0, 0.03, 1.00, 1.00),
     (20e6, 1.0, 0.2, 0.03, 1.00, 1.00),
     (20e6, 0.0, 0.0, 0.3, 0.99, 1.02),
-    (20e6, 0.0, 0.2, 0.3, 0.99, 1.04),
-    (20e6, 0.01, 0.0, 0.3, 0.98, 1.08),
-    (20e6, 0.01, 0.2, 0.3, 1.00, 1.01),
+    (20e6, 0.0, 0.2, 0.3, 1.00, 1.06),
+    (20e6, 0.01, 0.0, 0.3, 1.00, 1.00),
+    (20e6, 0.01, 0.2, 0.3, 0.93, 0.96),
     (20e6, 1.0, 0.0, 0.3, 1.00, 1.00),
     (20e6, 1.0, 0.2, 0.3, 1.00, 1.00),
 ]
@@ -158,6 +158,13 @@ def test_the_circuit_breaker_slows_a_source_that_nobody_answers_until_somebody_d
     assert path.run(9, reporting=False) <= START / 4
     assert [event.kind for event in path.events] == ["breaker"]
     assert path.run(2 * STEP) >= START
+
+
+def test_reports_from_a_node_that_needs_no_data_do_not_raise_the_rate_or_hold_off_the_breaker():
+    path = FluidPath()
+    before = path.run(3 * STEP)
+    assert path.run(0.9, bystander=True) <= 2 * before
+    assert path.run(3.2, bystander=True) <= before / 4
 
 
 @pytest.mark.parametrize("queue", [0.0, 0.5])
