@@ -10,7 +10,7 @@ from mwncast_node.net import channels
 from mwncast_node.planning import cells, model
 from mwncast_node.planning.formats import columns, dot, encoding, graph, json_values, layout, toml_form
 from mwncast_node.protocol import settings
-from mwncast_node.protocol.receiver import reassembly, salvage
+from mwncast_node.protocol.receiver import admission, reassembly, salvage
 from mwncast_node.protocol.source import members, send_queue
 from mwncast_node.protocol.wire import limits, protection, schedule
 
@@ -22,8 +22,8 @@ def test_each_limit_on_the_page_is_the_codes():
     stated = {
         what: int(most.replace(",", "")) for what, most in re.findall(r"(?m)^\| ([^|]+) \| ([\d,]+) \|", page)
     }
-    # These follow from the design, and have no constant.
-    del stated["Hops that data travels"], stated["Transfers that one node takes part in at once"]
+    # This follows from the design, and has no constant.
+    del stated["Hops that data travels"]
 
     decoder, most = coding.Decoder(1), stated.pop("Packets in the decoder")
     for number, given_up in ((most - 1, 0), (most, 1)):
@@ -34,6 +34,7 @@ def test_each_limit_on_the_page_is_the_codes():
         "Nodes": members.MAX_NODES,
         "Channels": model.MAX_CHANNELS,
         "Relays that pass on one announcement or report": limits.MAX_HOPS,
+        "Transfers that one node takes part in at once": admission.MAX_SESSIONS,
         "Window, in packets": coding.MAX_WINDOW,
         f"MTU, from {channels.MIN_MTU:,}": channels.MAX_MTU,
         f"Rate on a channel, from {settings.MIN_RATE / 1e3:g} kbit/s, in Gbit/s": settings.MAX_RATE / 1e9,

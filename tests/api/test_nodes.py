@@ -5,17 +5,20 @@ import ipaddress
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from mwncast_node import NodeOptions, SendOptions, receive, send
 from mwncast_node.api.receiving import host_id
+from mwncast_node.api.sending import _default_medium
+from mwncast_node.net import interfaces
 from mwncast_node.net.interfaces import Interface
 from mwncast_node.planning.cells import random_cell
 from mwncast_node.planning.files import save_topology
 from mwncast_node.protocol.source import replanner, send_queue
 from tests.daemons import TIMEOUT, until
-from tests.scenario import content
+from tests.scenario import PAPER, content
 
 
 @pytest.mark.parametrize("planner", ["optimal", "greedy"])
@@ -89,3 +92,27 @@ def test_a_host_id_survives_a_restart_and_tells_clones_apart(monkeypatch, tmp_pa
     ids = {identify(**each) for each in ({}, *others, *tunnels)}
     assert len(ids) == 8 and all(0 < each < 1 << 60 for each in ids)
     assert identify(mac=b"", address=None) == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "node", "wireless", "medium"),
+    [
+        ({}, {}, False, "shared"),
+        ({"channels": 2}, {}, False, "separate"),
+        ({"topology": PAPER}, {}, False, "separate"),
+        ({}, {"emulate": PAPER}, False, "separate"),
+        ({}, {"emulate": PAPER, "phy": 6}, False, "shared"),
+        ({"channels": 3, "topology": PAPER}, {}, True, "shared"),
+    ],
+)
+def test_the_default_medium(options, node, wireless, medium):
+    network = SimpleNamespace(interface=SimpleNamespace(wireless=wireless))
+    assert _default_medium(SendOptions(**options), NodeOptions(**node), network) == medium
+
+
+def test_an_interface_is_wireless_if_the_system_lists_a_radio_or_batman_behind_it(tmp_path, monkeypatch):
+    (tmp_path / "wlan9" / "phy80211").mkdir(parents=True)
+    assert not Interface("lo", 1, None).wireless
+    monkeypatch.setattr(interfaces, "_SYSFS", tmp_path)
+    monkeypatch.setattr(interfaces, "_driver", {"bat9": b"B.A.T.M.A.N. advanced", "eth9": b"e1000"}.get)
+    assert [Interface(name, 9, None).wireless for name in ("wlan9", "bat9", "eth9")] == [True, True, False]

@@ -128,3 +128,18 @@ def test_the_real_command_in_an_ascii_locale(tmp_path):
     done = command("from,to,prp\ns,a,1.5\n")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert "t.csv, line 2" in done.stderr
+
+
+def test_on_a_shared_medium_a_relay_is_charged_for_its_air():
+    """r1 needs 1 / 0.7 frames a packet. r3 then lacks 3/7, which r1 sends it over a link of 0.9."""
+    result = plan(PAPER, "--medium", "shared")
+    assert result["senders"] == pytest.approx({"s": 1 / 0.7, "r1": 3 / 7 / 0.9})
+    assert result["frames_per_packet"] == pytest.approx(sum(result["senders"].values()))
+    assert result["capacity"] == pytest.approx(1 / result["frames_per_packet"])
+    assert {name: node["hops"] for name, node in result["nodes"].items()} == {"r1": 1, "r2": 1, "r3": 2}
+
+
+def test_on_a_shared_medium_a_relay_that_saves_no_air_is_not_used():
+    table = "s,a,0.9\ns,b,0.6\na,b,0.62\n"
+    assert plan("-", table=table)["relays"] == ["a"]
+    assert plan("-", "--medium", "shared", table=table)["senders"] == pytest.approx({"s": 1 / 0.6})

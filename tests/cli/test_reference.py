@@ -70,7 +70,7 @@ def test_the_other_variables():
     assert quoted(TABLES["Other variables"], 0) == set(re.findall(r'environ.get\("(MWNCAST_\w+)', SOURCES))
 
 
-BY_NAME = {"nodes", "links", "files", "dropped", "listens"}
+BY_NAME = {"nodes", "links", "files", "dropped", "listens", "senders"}
 """Objects whose keys are the user's names."""
 
 

@@ -28,7 +28,7 @@ def restart_at_half_way(daemons, file, killed_role, *flags):
 
     held = max(held, received["resumed"])
     # A source goes on sending while its receiver is down, so only a restarted source's own count will do.
-    heard = received["decoded"] * (sent["packet_size"] - HEADER_SIZE)
+    heard = received["links"]["s"]["heard"] * (sent["packet_size"] - HEADER_SIZE)
     return ((heard if killed_role == "receiver" else sent["content_bytes"]) - (sent["bytes"] - held)) / held
 
 

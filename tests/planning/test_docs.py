@@ -34,6 +34,12 @@ def test_every_column_name_shown_is_understood(caplog):
     assert not caplog.records
 
 
-def test_the_plan_shown():
-    result = CliRunner().invoke(commands, ["plan", str(ROOT / "examples" / "paper.csv")])
-    assert [("text", result.output)] == blocks("planning.md", "text")
+def test_the_plans_shown():
+    separate, shared = (
+        CliRunner().invoke(commands, ["plan", str(ROOT / "examples" / "paper.csv"), *flags]).output
+        for flags in ([], ["--medium", "shared"])
+    )
+    assert blocks("planning.md", "text") == [
+        ("text", separate),
+        ("text", shared.rpartition("\n\n")[0] + "\n"),
+    ]

@@ -24,8 +24,12 @@ def cells_of(network):
     for source in names:
         near = {far for each in good[source] for far in (each, *good[each])} | {source}
         if len(near) >= LEAST_NODES:
-            links = {pair: prp for pair, prp in network.links.items() if near.issuperset(pair)}
-            yield Topology(source, tuple(name for name in names if name in near - {source}), links)
+            # A scenario's source runs on the host "s", so no receiver may have that name.
+            new = {name: "s0" if name == "s" != source else name for name in names if name in near}
+            links = {
+                (new[a], new[b]): prp for (a, b), prp in network.links.items() if a in near and b in near
+            }
+            yield Topology(source, tuple(new[name] for name in new if name != source), links)
 
 
 def run(cell, seed=0, size=3_000_000):
