@@ -23,11 +23,13 @@ both_media = pytest.mark.parametrize("medium", ["shared", "separate"])
 
 
 def in_reach(topology, max_hops=None):
-    reached = {topology.source}
+    reached, newest = {topology.source}, {topology.source}
     for _ in range(max_hops or len(topology.receivers)):
-        reached |= {
-            b for (a, b), p in topology.links.items() if p >= 1e-4 and a in reached - topology.no_relay
-        }
+        senders = newest - topology.no_relay
+        newest = {b for (a, b), p in topology.links.items() if p >= 1e-4 and a in senders} - reached
+        if not newest:
+            break
+        reached |= newest
     return reached - {topology.source}
 
 
