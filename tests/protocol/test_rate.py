@@ -93,16 +93,16 @@ class SlowHost:
             self.network.turn(self.label)
 
 
-@pytest.mark.parametrize("rate", [None, 100e6])
-def test_a_slow_host_is_named_and_not_taken_for_a_lossy_link(rate):
-    scenario, data = Scenario(), content(12_000_000)
+@pytest.mark.parametrize(("rate", "seed"), [(None, 0), (None, 1), (None, 2), (100e6, 0)])
+def test_a_slow_host_is_named_and_not_taken_for_a_lossy_link(rate, seed):
+    scenario, data = Scenario(seed=seed), content(12_000_000)
     scenario.network.path = SlowHost(scenario, "slow", 4000)
     scenario.node("quick")
     scenario.node("slow")
     scenario.source(data, expect=2, rate=rate)
     result = scenario.run()
     scenario.assert_exact(data)
-    assert rate or result.throughput > 0.85
+    assert rate or result.throughput > 0.89
     assert result.limit == Limit("slow", "cpu")
     assert result.nodes["slow"].links["s"].prp > 0.95
     assert result.seconds < 1.6 * result.packets / 4000

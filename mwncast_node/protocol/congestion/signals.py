@@ -44,6 +44,8 @@ class Path:
         """Seconds that the newest slot spent in queues, and how much of that has lasted two reports."""
         self.depth = inf
         """Seconds of queueing at which frames were last seen to be dropped."""
+        self._socket_depth = inf
+        """The same for its socket."""
         self._overruns = report.overruns
         self._overran = False
         self._reports: deque[Report] = deque(maxlen=6)
@@ -64,6 +66,8 @@ class Path:
         self.heard_at = now
         self._overran, self._overruns = report.overruns > self._overruns, report.overruns
         self._measure_queue(report.clock_us / 1e6 - sent_at, now)
+        if self._overran and report.waited_us:
+            self._socket_depth = report.waited_us / 1e6
         return True
 
     @property
@@ -99,7 +103,8 @@ class Path:
 
     @property
     def _tolerated(self) -> float:
-        return max(min(QUEUE, self.depth / 2), QUEUED_FRAMES[self._cause] / max(1.0, self._pace()))
+        depth = self._socket_depth if self._cause == "cpu" else self.depth
+        return max(min(QUEUE, depth / 2), QUEUED_FRAMES[self._cause] / max(1.0, self._pace()))
 
     def _measure_queue(self, delay: float, now: float) -> None:
         delays = self._delays
