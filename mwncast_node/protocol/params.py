@@ -83,7 +83,7 @@ PROBES_PER_BURST = 8
 GAUGING_DELAY = 0.25
 """A waiting source sends its first burst once no node has joined for this long."""
 MEASURING_AIR = 0.08
-"""Before the start, no further burst goes once probes have taken this much of the path's time."""
+"""Before the start, no further burst goes once probes and their reports have taken this long."""
 MIN_PROBE_INTERVAL = 0.025
 """Between bursts before the start."""
 PROBE_REPORT_TIME = 0.02

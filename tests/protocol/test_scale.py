@@ -21,16 +21,20 @@ class CheckingStore(MemoryStore):
         self.held.add(offset, offset + len(data))
 
 
-def crowd(size, **options):
-    """Returns the bytes of reports from a thousand receivers, each of which gets every byte right."""
+def crowd(size, nodes=1000, **options):
+    """Returns the bytes of reports from all the receivers, each of which gets every byte right."""
     draw, data = Random(1), content(size)
-    scenario = Scenario(star(*(draw.uniform(0.9, 1.0) for _ in range(1000))))
+    scenario = Scenario(star(*(draw.uniform(0.9, 1.0) for _ in range(nodes))))
     scenario.nodes(store=partial(CheckingStore, data))
-    scenario.source(data, expect=1000, **options)
+    scenario.source(data, expect=nodes, **options)
     result = scenario.run()
     assert result.ok, result.error
-    assert [node.held for node in result.nodes.values()] == [size] * 1000
+    assert [node.held for node in result.nodes.values()] == [size] * nodes
     return scenario.network.sent[REPORT_CHANNEL]
+
+
+def test_a_crowd_is_probed_once_and_does_not_repeat_reports_that_were_answered():
+    assert crowd(100_000, nodes=150, rate=20e6) < 150 * 450
 
 
 @pytest.mark.slow

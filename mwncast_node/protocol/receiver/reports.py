@@ -34,6 +34,8 @@ class ReportScheduler:
         self._interval = 0.0
         """Seconds between reports; 0 if the source wants none."""
         self._spread = self._round_trip = 0.0
+        self._only_asking = False
+        """Whether the next report is early only because the last one has had no answer."""
 
     def follow(self, announce: Announce, interval: float, now: float) -> None:
         self._spread = announce.spread_us / 1e6 or min(params.EARLY_REPORT_SPREAD, interval / 4)
@@ -47,8 +49,10 @@ class ReportScheduler:
         if self._interval:
             self._report_within(0, self._spread, now)
 
-    def on_welcomed(self) -> None:
+    def on_welcomed(self, now: float) -> None:
         self.unacknowledged = 0
+        if self._only_asking:
+            self.schedule_next(answered=True, awaiting_repair=False, now=now)
 
     def on_called(self, now: float) -> None:
         self.unacknowledged = min(self.unacknowledged + UNACKNOWLEDGED_PER_CALL, MAX_UNACKNOWLEDGED)
@@ -57,9 +61,10 @@ class ReportScheduler:
     def count_report(self, answered: bool) -> None:
         self.unacknowledged = max(0, self.unacknowledged - 1) if answered else self.unacknowledged + 1
 
-    def schedule_next(self, urgent: bool, now: float) -> None:
+    def schedule_next(self, answered: bool, awaiting_repair: bool, now: float) -> None:
         interval, (shortest, longest) = self._interval, params.URGENT_REPORT_INTERVALS
-        if urgent:
+        self._only_asking = not (answered or awaiting_repair)
+        if awaiting_repair or not answered:
             backoff = params.URGENT_REPORT_BACKOFF ** min(self.unacknowledged, MAX_UNACKNOWLEDGED)
             interval = min(longest, max(shortest, 2 * self._spread, self._round_trip / 2) * backoff)
         self._timers.set(Timer.REPORT, now + interval * self._random.uniform(0.75, 1.25))
@@ -68,6 +73,7 @@ class ReportScheduler:
         self._timers.stop(Timer.REPORT)
 
     def _report_within(self, earliest: float, latest: float, now: float) -> None:
+        self._only_asking = False
         self._timers.set_no_later(Timer.REPORT, now + self._random.uniform(earliest, latest))
 
 

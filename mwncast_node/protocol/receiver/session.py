@@ -347,7 +347,9 @@ class Session:
             reports.report_soon(now)
         if node in announce.welcomed and not self.welcomed:
             self.welcomed = True
-            reports.on_welcomed()
+            if self._report_number == 1:
+                self.uplink.on_own_delivered()
+            reports.on_welcomed(now)
             if self.state is SessionState.UNVERIFIED:
                 self._accept(now)
                 reports.report_soon(now)
@@ -416,4 +418,4 @@ class Session:
         )
         self.uplink.send_own(report, self._reports.unacknowledged, now)
         awaiting_repair = self.drained and bool(missing) and self.announce.phase is Phase.IDLE
-        self._reports.schedule_next(awaiting_repair or not answered, now)
+        self._reports.schedule_next(answered, awaiting_repair, now)

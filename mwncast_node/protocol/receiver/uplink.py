@@ -76,6 +76,10 @@ class Uplink:
             if sender in (SOURCE, each.via) and any(0 <= n < BITS and receipt.bits >> n & 1 for n in ages):
                 del self._pending[node]
 
+    def on_own_delivered(self) -> None:
+        """The source has answered the node's latest report. In a crowd that comes long before a receipt."""
+        self._pending.pop(self._builder.node, None)
+
     def send_own(self, report: Report, unacknowledged: int, now: float) -> None:
         self._measured += bool(report.slot)
         self._lost = unacknowledged > LOST_AFTER and not self._lost

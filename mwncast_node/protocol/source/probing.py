@@ -91,7 +91,9 @@ class Prober:
             # Relays could not keep out of each other's way before the path has been timed.
             own, relays = self._rate.automatic or bool(unlisted), False
         else:
-            affordable = self._air / self._rate.slot_rate < params.MEASURING_AIR
+            # Each step also draws a report from every node, which in a crowd costs far more than the probes.
+            spent = self._air / self._rate.slot_rate + self._steps * (spread - params.MIN_REPORT_SPREAD)
+            affordable = spent < params.MEASURING_AIR
             own = affordable and any(map(self._unsure, unlisted))
             relays = (affordable or not self._rounds) and self._may_gain(unlisted)
             relays = self._can_relay() and (relays or any(map(_only_through_relays, unlisted)))
