@@ -200,3 +200,15 @@ def test_large_cells_with_hidden_nodes(shared, name, told):
     _, result = send(cell, content(1_000_000 if told else 200_000), "all", channels=3, told=told)
     if told:
         assert result.throughput >= 0.85 * make_plan(cell, 3).capacity
+
+
+@pytest.mark.parametrize("lag", [0.012, 0.03])
+def test_symbols_that_are_still_on_their_way_from_a_relay_do_not_slow_the_window(lag):
+    def trailing(sender, receiver, channel, batch):
+        return [(lag if sender in RELAYS else 0, batch)]
+
+    scenario, data = Scenario(PAPER, path=trailing), content(8_000_000)
+    scenario.nodes(RELAYS)
+    scenario.source(data, topology=PAPER, rate=50e6)
+    assert scenario.run().throughput > 0.575
+    scenario.assert_exact(data)

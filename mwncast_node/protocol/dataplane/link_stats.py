@@ -107,6 +107,13 @@ class LinkStats:
     def prp(self, sender: NodeKey) -> float:
         return min(1.0, self.heard[sender] / self.tried[sender]) if self.tried[sender] else 0.0
 
+    def on_the_way(self) -> float:
+        """About how many symbols have yet to arrive, for slots that others have overtaken."""
+        return sum(
+            max(0.0, self.prp(sender) * len(slots) - len(self._arrived[sender]))
+            for sender, slots in self._awaited.items()
+        )
+
     def by_name(self) -> dict[str, tuple[int, int]]:
         """Frames heard and frames expected. A relay may be counted under both its name and its id."""
         counts: dict[str, tuple[int, int]] = {}

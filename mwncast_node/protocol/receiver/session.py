@@ -362,12 +362,6 @@ class Session:
             self._timers.set(Timer.LINK_SWEEP, now + params.SILENT_SENDER_TIMEOUT)
             self.links.sweep(announce.slot)
 
-    def _lacking(self, now: float) -> int:
-        """Symbols that others have overtaken are not lacking. Each relay on the way waits for its own too."""
-        announce, hops = self.announce, 1 + (self.schedule.sources != {SOURCE})
-        on_the_way = hops * self.pipeline.reorder.delay(now) * announce.slot_rate * announce.speed_ppm / 1e6
-        return max(0, self.decoder.lacking(self.decoder.head) - round(on_the_way))
-
     def _report(self, now: float) -> None:
         reassembly, pipeline, state = self.reassembly, self.pipeline, self.state
         answered = self.confirmed if state in (SessionState.DONE, SessionState.FAILED) else self.welcomed
@@ -412,7 +406,7 @@ class Session:
             revision=REVISION,
             cost=self.uplink.neighbours.cost(now),
             probe_us=0 if probe_time is None else max(1, round(min(60.0, probe_time) * 1e6)),
-            lacking=self._lacking(now),
+            lacking=max(0, self.decoder.lacking(self.decoder.head) - round(self.links.on_the_way())),
             echo=self._followed_number,
             echo_us=round(min(60.0, now - self._news_at) * 1e6),
         )
