@@ -141,6 +141,8 @@ class _Candidate:
         total = 0.0
         for node in self.estimates:
             loss = node.loss(window, self.packets)
+            if not loss:
+                continue
             again = passes * (loss / node.own.missed) ** (passes - 1)
             total += node.node.weight * loss * (self.packets or 1) / node.run(window) * again
         return total
