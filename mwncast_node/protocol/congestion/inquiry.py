@@ -19,6 +19,8 @@ CONFIRM_FRAMES, BASELINE_FRAMES, MEASURING_TIME = 8, 24, 0.04
 """Each measurement takes at least this many frames heard, and this many seconds."""
 MOST_FRAMES_TRIED, MOST_TIME = 200, 0.25
 """On a link that delivers almost nothing, it ends after these."""
+POOR_PRP, LONGEST_TIME = 0.25, 3.0
+"""At a low rate those would take a minute, so on a link this poor it ends after these seconds."""
 DEAD_TIME = 1.0
 """A full path still delivers something, so a link that gives nothing for this long is down."""
 DEEPEST_CUT = 64
@@ -75,6 +77,7 @@ class Inquiry:
             return NOT_FULL
         enough = heard >= (BASELINE_FRAMES if self._overloaded else CONFIRM_FRAMES)
         enough |= tried >= MOST_FRAMES_TRIED and sample.seconds > MOST_TIME
+        enough |= tried >= BASELINE_FRAMES and heard < POOR_PRP * tried and sample.seconds > LONGEST_TIME
         if not enough or sample.seconds < MEASURING_TIME:
             return None
         self._first = None
