@@ -54,7 +54,7 @@ CALL_TIME_A_FRAME = 0.03
 """A relay that nobody hears is planned around if it answers no call for this long, the round trip, and this
 much more for each frame that its reports take."""
 MIN_CALLING_TIME = 3.0
-"""No node is given up on before it has been called for this long, even if reports are rare."""
+"""No node is given up on before it has been called for this long, beyond the time that an answer may take."""
 
 # Announcements, from `source/announcer.py`.
 

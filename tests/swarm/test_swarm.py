@@ -22,6 +22,20 @@ def test_seeds_break_no_rule(first):
     assert not complaints, "\n".join(complaints)
 
 
+RARE = {
+    "a source restarts while a node waits for its disk": 3217,
+    "a node behind weak links answers calls slowly": 3996,
+    "a link on a slow radio is a tenth of what the table says": 4365,
+    "a relayed node misses no uncoded packet": 7300,
+}
+
+
+@pytest.mark.swarm
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
+def test_rare_cases_break_no_rule(seed):
+    assert not complaint(seed, judge(seed))
+
+
 def test_the_seeds_of_ci_draw_every_feature_and_every_kind_of_content():
     cases = [draw_case(seed) for seed in range(SEEDS)]
     assert {name for case in cases for name in case.features} == {change.__name__ for change, _ in FEATURES}

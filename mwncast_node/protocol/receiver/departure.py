@@ -51,4 +51,7 @@ def may_leave(session: Session, timeout: float | None, stopped_at: float | None,
         return told or now - stopped_at > brief
     if session.state is SessionState.FAILED:
         return told or silence > patience or now - session.settled_at > patience
+    if session.state is SessionState.DONE and not told and now - session.settled_at < params.ABANDON_SILENCE:
+        # A slow disk may have outlasted the source. One that was restarted meanwhile waits for this node.
+        return False
     return silence > patience or (told and not session.can_relay)

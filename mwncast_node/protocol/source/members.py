@@ -218,7 +218,7 @@ class MemberTable:
                 continue
             if member.silent:
                 continue
-            called_enough = now - member.called_at >= params.MIN_CALLING_TIME
+            called_enough = now - member.called_at >= params.MIN_CALLING_TIME + member.patience
             if called_enough and now - member.heard_at >= params.SILENCE_TIMEOUT:
                 member.silent = True
                 if not member.ok:
