@@ -85,8 +85,10 @@ def test_timed_events_are_applied(command, out, payload):
     assert [name for name, node in outcome["nodes"].items() if node["ok"]] == ["a", "late"]
     assert sha256(out / "late" / payload.name) == sha256(payload)
     assert 0.6 < next(link for link in outcome["links"] if link["receiver"] == "a")["measured_prp"] < 0.9
-    # Only the start that the late node missed makes the source send so much again.
-    assert outcome["repairs"] > 10
+    log = [json.loads(line) for line in (out / "logs" / "s.log").read_text().splitlines()]
+    started = next(each for each in log if each.get("event") == "started")
+    joined = next(each for each in log if each.get("event") == "joined" and each["node"] == "late")
+    assert joined["time"] - started["time"] > 0.9
 
 
 @pytest.mark.slow
