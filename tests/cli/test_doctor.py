@@ -102,6 +102,7 @@ def test_the_trial_never_leaves_the_host(isolated):
 
 
 @pytest.mark.parametrize("setting", [1, 0])
+@pytest.mark.slow
 def test_rp_filter_is_named_when_it_hides_a_source(isolated, daemons, setting):
     def start_a_source_in_another_subnet():
         for name in ("all", "near"):

@@ -42,6 +42,7 @@ def scrape(port):
     }
 
 
+@pytest.mark.slow
 def test_a_watched_transfer_stops_on_sigterm_and_resumes(daemons, file):
     ports = free_port(socket.SOCK_STREAM), free_port(socket.SOCK_STREAM)
     receiver = daemons.receiver(
@@ -85,6 +86,7 @@ def outcomes(node):
 
 
 @pytest.mark.parametrize("then", [None, "another file", "the same file"])
+@pytest.mark.slow
 def test_a_failure_is_logged_once_and_stands_until_it_is_made_good(daemons, file, then):
     port = free_port(socket.SOCK_STREAM)
     service = daemons.receiver("service", "--keep", "--log-json", "--metrics-port", port)

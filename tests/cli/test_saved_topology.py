@@ -17,6 +17,7 @@ def file(tmp_path):
     return tmp_path / "a.bin"
 
 
+@pytest.mark.slow
 def test_the_testbed_takes_a_saved_table_whatever_the_names(daemons, file, tmp_path):
     table, run = tmp_path / "links.csv", tmp_path / "run"
     for number, name in enumerate(NAMES):

@@ -26,6 +26,7 @@ def run_paper(daemons, file, *flags, order=(*NODES, "s")):
 
 
 @pytest.mark.parametrize("order", ["r1 r2 r3 s", "s r3 r2 r1", "r3 r1 s r2"])
+@pytest.mark.slow
 def test_relays_beat_a_single_hop_whoever_starts_first(daemons, sample, order):
     file = sample(1_500_000)
     sent, received = run_paper(daemons, file, "--topology", PAPER, "--no-adapt", order=order.split())

@@ -33,10 +33,12 @@ def restart_at_half_way(daemons, file, killed_role, *flags):
 
 
 @pytest.mark.parametrize("killed_role", ["receiver", "source"])
+@pytest.mark.slow
 def test_a_restart_at_half_way_fetches_only_the_rest(daemons, sample, killed_role):
     assert 0 <= restart_at_half_way(daemons, sample(SIZE), killed_role, *LOW_RATE) < 0.1
 
 
+@pytest.mark.slow
 def test_a_receiver_that_is_stopped_and_started_again_counts_as_one_node(daemons, sample):
     """As `systemctl restart` does. The second receiver keeps the transfer going meanwhile."""
     file = sample(SIZE)

@@ -16,6 +16,7 @@ from tests.scenario import PAPER, Scenario, content
 @pytest.mark.parametrize(
     ("coding", "order"), [("dense", "even"), ("systematic", "even"), ("dense", "random")]
 )
+@pytest.mark.slow
 def test_nodes_lose_what_the_simulator_says(coding, order):
     settings = {"window": 3, "speed": Fraction(27, 50), "coding": coding}
     data, scenario = content(6_000_000), Scenario(PAPER, seed=0)

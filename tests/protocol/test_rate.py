@@ -21,6 +21,7 @@ def through(rate, limit, loss, size):
 
 @pytest.mark.parametrize("limit", [16_000, 64_000, 8_000_000])
 @pytest.mark.parametrize("loss", [0.0, 0.1])
+@pytest.mark.slow
 def test_a_bottleneck_is_filled_and_not_flooded(limit, loss):
     result, neck = through(20e6, limit, loss, 10_000_000)
     assert neck.carried * 8 / result.seconds > 0.8 * 20e6

@@ -50,6 +50,7 @@ def test_a_thousand_receivers_report_under_2_percent_of_a_large_file():
     assert reports < 0.02 * 40_000_000
 
 
+@pytest.mark.slow
 def test_reports_take_a_bounded_share_of_the_rate_however_many_nodes_there_are():
     def reports_a_second(nodes):
         scenario = Scenario()

@@ -72,6 +72,7 @@ def test_sizes_around_a_symbol_and_a_window(edge, offset):
     assert result.packets == -(-(edge + offset) // DATA_SIZE)
 
 
+@pytest.mark.slow
 def test_exact_over_many_ring_wraps_and_past_slot_2_to_the_32():
     # Small packets, so that the decoder's ring of 16,384 wraps twice. A small window forces repairs.
     options = {"datagram": 120, "window": 5, "speed": Fraction(1, 2), "first_slot": 2**32 - 20_000}
@@ -195,6 +196,7 @@ def test_nodes_that_share_a_name_are_told_apart():
 
 @pytest.mark.parametrize("name", ["measured/grenoble-cell", "measured/leipzig-cell", "rayleigh-30"])
 @pytest.mark.parametrize("told", [True, False])
+@pytest.mark.slow
 def test_large_cells_with_hidden_nodes(shared, name, told):
     cell = load_topology(shared(f"topologies/{name}.csv"))
     _, result = send(cell, content(1_000_000 if told else 200_000), "all", channels=3, told=told)
