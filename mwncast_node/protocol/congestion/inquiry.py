@@ -20,7 +20,7 @@ CONFIRM_FRAMES, BASELINE_FRAMES, MEASURING_TIME = 8, 24, 0.04
 MOST_FRAMES_TRIED, MOST_TIME = 200, 0.25
 """On a link that delivers almost nothing, it ends after these."""
 POOR_PRP, LONGEST_TIME = 0.25, 3.0
-"""At a low rate those would take a minute, so on a link this poor it ends after these seconds."""
+"""At a low rate that takes a minute, so a link this poor gets these seconds and BASELINE_FRAMES tries."""
 DEAD_TIME = 1.0
 """A full path still delivers something, so a link that gives nothing for this long is down."""
 DEEPEST_CUT = 64
