@@ -42,9 +42,12 @@ static PyObject *take_piece(Decoder *d) {
     uint8_t *out;
     PyObject *data = new_bytes(length, &out);
     if (!data) return NULL;
+    const uint8_t *end = out + length;
     PyThreadState *thread = release_gil(count);
     for (; count; count--, decoder_pop(d)) {
         Piece piece = packet_read(payload_of(d->ready), d->size);
+        if (count > 2) prefetch(payload_of(d->ready->next->next), d->size);
+        if (piece.length * 3 <= (size_t)(end - out)) prefetch(out + piece.length * 2, piece.length);
         out = (uint8_t *)memcpy(out, piece.data, piece.length) + piece.length;
     }
     retake_gil(thread);

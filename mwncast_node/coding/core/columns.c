@@ -63,8 +63,9 @@ bool columns_extend(Decoder *d, int64_t head) {
 static void forget(Decoder *d, int64_t before) {
     for (; d->oldest < before; d->oldest++) {
         Column *column = column_at(d, d->oldest);
-        /* A buffer has left the cache by the time that it is forgotten. */
-        if (d->oldest + 8 < d->head) __builtin_prefetch(column_at(d, d->oldest + 8)->buffer, 1);
+        /* A buffer has left the cache by the time that it is forgotten, and the next packet goes into it. */
+        Buffer *soon = d->oldest + 2 < d->head ? column_at(d, d->oldest + 2)->buffer : NULL;
+        if (soon) prefetch(soon, sizeof *soon + GF_VECTOR + d->size);
         buffer_release(d, column->buffer);
         if (column->coefficients) free(column->coefficients);
     }

@@ -50,7 +50,9 @@ void encoder_push(Encoder *e, const uint8_t *packets, size_t count) {
 
 uint8_t *encoder_append(Encoder *e) {
     size_t place = place_of(e, e->head++);
-    return next_packet(e, &place);
+    uint8_t *packet = next_packet(e, &place);
+    prefetch(next_packet(e, &place), e->size);
+    return packet;
 }
 
 bool encoder_holds(const Encoder *e, int64_t first, size_t count) {

@@ -46,6 +46,11 @@ static inline size_t gf_padded(size_t size) { return (size + GF_VECTOR - 1) / GF
 
 static inline uint8_t *gf_aligned(void *memory) { return (uint8_t *)memory + -(uintptr_t)memory % GF_VECTOR; }
 
+/* Start to fetch memory that is about to be used. The CPU's own guesses stop at each page. */
+static inline void prefetch(const void *memory, size_t size) {
+    for (size_t at = 0; at < size; at += GF_VECTOR) __builtin_prefetch((const uint8_t *)memory + at, 1);
+}
+
 /* row *= factor */
 static inline void gf_scale(uint8_t *row, uint8_t factor, size_t size) {
     const uint8_t *rows[] = {row};
