@@ -1,9 +1,11 @@
 """The choice of window, speed, coding and tail for a plan."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from fractions import Fraction
 from math import ceil, exp, expm1, floor, inf, log, log1p
+
+from msgspec import Struct, structs
 
 from mwncast_node.analysis.estimate import NodeEstimate
 from mwncast_node.analysis.nodes import NodeModel, check_coding, describe, groups
@@ -49,8 +51,7 @@ REPAIR_ROUND = 50
 """Slots that pass before a loss at the end of a transfer is reported."""
 
 
-@dataclass(frozen=True)
-class Needs:
+class Needs(Struct, frozen=True):
     packets: int | None = None
     """The size of the transfer, or None for an endless stream."""
     max_payload: int = 1422
@@ -276,7 +277,7 @@ def choose(topology: Topology, plan: Plan, needs: Needs) -> Tuning:
     """The best goodput that meets the needs at every node that the plan reaches."""
     if plan.capacity <= 0:
         window = needs.window or min(16, needs.max_window)
-        speed = _fixed_speed(replace(needs, load=None), 0) or Fraction(1, 2)
+        speed = _fixed_speed(structs.replace(needs, load=None), 0) or Fraction(1, 2)
         complete = None if needs.packets is None else 0.0
         warning = "no receiver can be reached"
         return Tuning(window, speed, needs.coding or "systematic", window, 1.0, complete, warning)

@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path
 from random import SystemRandom
 
+from msgspec import structs
+
 from mwncast_node.api.node import OnEvent
 from mwncast_node.api.threads import in_thread
 from mwncast_node.content.attributes import EarlierBatch
@@ -127,7 +129,7 @@ class Watcher:
         for path in paths:
             while (path := path.rpartition(b"/")[0]) and path not in only:
                 only.add(path)
-        return FileReader(self._paths, replace(self._selection, only=frozenset(only)), earlier)
+        return FileReader(self._paths, structs.replace(self._selection, only=frozenset(only)), earlier)
 
     def _earlier(self, now: float) -> list[EarlierBatch]:
         chosen, room = [], RECALLED_PATHS

@@ -2,7 +2,8 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from mwncast_node.protocol.results import NodeStatus, Progress, ReceiveResult, Result, SendResult
 from mwncast_node.text import counted, listing, printable, si
@@ -21,8 +22,7 @@ STATE_WORDS = {
 }
 
 
-@dataclass(frozen=True)
-class Awaited:
+class Awaited(Struct, frozen=True):
     """What a source waits for before it starts."""
 
     count: int

@@ -1,12 +1,11 @@
 """What a manifest has no place for: modes, links, and what was not sent. See docs/protocol.md."""
 
 import zlib
-from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from mwncast_node.content.chunks import checksum
 from mwncast_node.content.manifest import (
@@ -67,8 +66,7 @@ class _PackedAttributes(Struct, array_like=True):
     earlier: Annotated[list[EarlierBatch], Meta(max_length=256)]
 
 
-@dataclass
-class Attributes:
+class Attributes(Struct):
     modes: dict[bytes, int] = field(default_factory=dict)
     """By path. OPEN where there is none."""
     links: list[TreeLink] = field(default_factory=list)

@@ -12,7 +12,8 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from mwncast_node.errors import InputError
 from mwncast_node.net.interfaces import Address, Interface, follow_interface
@@ -37,8 +38,7 @@ EVIDENCE_TIME = 3
 """Seconds of silence over which rp_filter's drops are counted."""
 
 
-@dataclass
-class _Silence:
+class _Silence(Struct):
     seconds: int = 0
     heard_before: bool = False
 

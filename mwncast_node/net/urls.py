@@ -6,8 +6,9 @@ VLC writes udp://[SENDER[:PORT]]@[HOST]:PORT, and ffmpeg udp://HOST:PORT?OPTION=
 import ipaddress
 import re
 import socket
-from dataclasses import dataclass
 from urllib.parse import parse_qsl
+
+from msgspec import Struct
 
 from mwncast_node.errors import InputError
 from mwncast_node.net.interfaces import Address
@@ -47,8 +48,7 @@ def is_stream(place: object) -> bool:
     return False
 
 
-@dataclass(frozen=True)
-class UdpUrl:
+class UdpUrl(Struct, frozen=True):
     text: str
     address: Address
     zone: str

@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from mwncast_node.cancellation import checkpoint
 from mwncast_node.errors import InputError
@@ -17,8 +18,7 @@ def deadline_after(time_limit: float | None) -> float:
     return time.monotonic() + time_limit
 
 
-@dataclass
-class WorkBudget:
+class WorkBudget(Struct):
     """Work is counted in array elements touched, so that a search with no deadline repeats exactly."""
 
     work: float

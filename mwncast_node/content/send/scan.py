@@ -4,10 +4,11 @@ import errno
 import os
 import stat
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from mwncast_node.content import disk, manifest
 from mwncast_node.content.attributes import (
@@ -37,8 +38,7 @@ class Origin(NamedTuple):
     """About how many of its bytes take no room on the disk."""
 
 
-@dataclass(frozen=True)
-class FileSelection:
+class FileSelection(Struct, frozen=True):
     """Which of what is found is sent."""
 
     archive: bool = False

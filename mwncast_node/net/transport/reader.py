@@ -5,7 +5,8 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from mwncast_node.net.transport.messages import SLOTS, SO_RXQ_OVFL, SO_TIMESTAMPNS, UDP_GRO, BatchReceiver
 from mwncast_node.protocol.wire.datagrams import Arrival, DatagramBatch
@@ -24,8 +25,7 @@ _OVERHEAD = 1024
 """Roughly what the kernel charges a socket's buffer for a datagram, beyond its length."""
 
 
-@dataclass(slots=True)
-class _Inlet:
+class _Inlet(Struct):
     deliver: Callable[[Sequence[DatagramBatch], Arrival], None]
     overflows: int = 0
     messages: int = 8

@@ -6,7 +6,8 @@ a better-placed node to a worse-placed one and beats what that one hears directl
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from mwncast_node.planning.model import WEAKEST_HOP, Topology
 
@@ -14,8 +15,7 @@ Shares = dict[tuple[int, ...], float]
 """The share of each non-empty relay set. The time that remains is the source's alone."""
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(Struct, frozen=True):
     direct: list[float]
     """Each receiver's PRP from the source."""
     gains: Mapping[int, Mapping[int, float]]

@@ -6,7 +6,8 @@ of no frames, so it stays empty.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol.wire.datagrams import Interfaces
@@ -18,8 +19,7 @@ MOVED_AFTER = 5.0
 """Seconds. A neighbour has left an interface once it has been heard only on others for this long."""
 
 
-@dataclass
-class _Sighting:
+class _Sighting(Struct):
     transfer: int
     name: str
     heard_at: dict[int, float] = field(default_factory=dict)

@@ -7,9 +7,8 @@ the member is heard from again: then they are two processes side by side.
 
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
 
-from msgspec import structs
+from msgspec import Struct, field, structs
 
 from mwncast_node.planning.model import MAX_NODES
 from mwncast_node.protocol import params
@@ -22,8 +21,7 @@ MAX_LINKS_KEPT = 256
 """For each member."""
 
 
-@dataclass(eq=False)
-class Member:
+class Member(Struct, eq=False):
     """A node as the source knows it. Anyone may read this, and only the `MemberTable` writes it."""
 
     label: str

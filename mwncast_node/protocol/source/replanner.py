@@ -1,8 +1,9 @@
 """From what is known of the links to a plan, a window and a speed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
+
+from msgspec import Struct, structs
 
 from mwncast_node.analysis.tuning import Needs, Tuning, choose
 from mwncast_node.planning.choice import deeper_plan
@@ -26,8 +27,7 @@ MIN_RELAY_WINDOW = 48
 """The least that frames leave for a relay's coefficients, where the window may have to grow."""
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(Struct, frozen=True):
     table: Topology
     plan: Plan
     tuning: Tuning
@@ -72,7 +72,7 @@ def decide(table: Topology, options: SendOptions, needs: Needs, current: Decisio
         wanted = max(choose(table, plan, needs).window, MIN_RELAY_WINDOW if adapting else 1)
         coefficient_bytes = wanted if wanted > 2 * coefficient_bytes else coefficient_bytes
     if plan.relays:
-        needs = replace(needs, max_window=coefficient_bytes, coefficient_bytes_reserved=True)
+        needs = structs.replace(needs, max_window=coefficient_bytes, coefficient_bytes_reserved=True)
     tuning = choose(table, plan, needs)
     return Decision(table, plan, tuning, coefficient_bytes, _deeper(table, plan, options, needs))
 

@@ -1,8 +1,6 @@
 """What the source says of itself in an announcement. `announcer` adds the answers to nodes."""
 
-from dataclasses import dataclass
-
-from msgspec import structs
+from msgspec import Struct, structs
 
 from mwncast_node.protocol.dataplane.encoder import SymbolEncoder
 from mwncast_node.protocol.source.epochs import EpochSwitch
@@ -20,8 +18,7 @@ from mwncast_node.protocol.wire.frames import (
 )
 
 
-@dataclass(frozen=True)
-class StatusBuilder:
+class StatusBuilder(Struct, frozen=True):
     """Reads the source's parts, and changes none of them."""
 
     name: str
