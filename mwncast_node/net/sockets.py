@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 
 from mwncast_node.net.interfaces import Address, Interface
+from mwncast_node.system import linux_features
 
 SEND_BUFFER = 256 << 10
 """Small, so that a slow interface pushes back on the source before its queue grows long."""
@@ -20,6 +21,7 @@ _IP_MULTICAST_ALL = 49
 _IPV6_MULTICAST_ALL = 29
 _MCAST_LEAVE_GROUP = 45
 _MCAST_JOIN_SOURCE_GROUP = 46
+_SO_RCVBUFFORCE = 33
 _SO_MEMINFO = 55
 _SO_BINDTOIFINDEX = 62
 _MEMINFO_DROPS = struct.Struct("32xI")
@@ -107,6 +109,9 @@ def prepare_to_listen(sock: socket.socket, buffer: int) -> None:
     """Ask for a receive buffer, and for no multicast that only another socket has joined."""
     with suppress(OSError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, buffer)
+        if linux_features():
+            # This passes net.core.rmem_max, which is often 208 KiB, if the process has CAP_NET_ADMIN.
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, buffer)
     if sys.platform == "linux":
         with suppress(OSError):
             sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)

@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections import defaultdict
 from contextlib import asynccontextmanager
+from pathlib import Path
 
 import pytest
 
@@ -17,6 +18,7 @@ from tests.scenario import content
 needs_offload = pytest.mark.skipif(not has_offload(socket.AF_INET), reason="this system has no UDP offload")
 TRANSPORTS = [PortableTransport, pytest.param(OffloadTransport, marks=needs_offload)]
 SENTINEL = b"sentinel"
+SO_RCVBUFFORCE = 33
 
 
 class RecordingTransport:
@@ -51,6 +53,18 @@ async def flush(sender, receiver, channel):
         sender.send(channel, [SENTINEL])
         await asyncio.sleep(0.02)
     return [datagram for datagram in receiver.heard.pop(channel) if datagram != SENTINEL]
+
+
+def test_a_privileged_node_gets_its_buffer_past_the_systems_limit(daemons):
+    asked = int(Path("/proc/sys/net/core/rmem_max").read_text()) + (1 << 20)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        try:
+            probe.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, asked)
+        except PermissionError:
+            pytest.skip("needs CAP_NET_ADMIN")
+        expected = probe.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+    with Network(None, daemons.group, daemons.port, receive_buffer=asked).listener(0) as sock:
+        assert sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) == expected
 
 
 @pytest.mark.parametrize("sending", TRANSPORTS)
