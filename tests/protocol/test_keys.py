@@ -119,6 +119,17 @@ def test_the_replay_window_takes_each_frame_once_in_any_order():
     assert not unseal(receiver, frames, drops)
 
 
+def test_senders_that_take_turns_in_one_batch_each_keep_their_own_replay_window():
+    receiver, drops, inside = PacketProtection(KEY, b"r" * 12), Counter(), [b"%d" % n for n in range(6)]
+    one, other = (seal(PacketProtection(KEY, bytes([n]) * 12), 7, inside) for n in (1, 2))
+    forged = one[2][:-1] + bytes([one[2][-1] ^ 1])
+    heard = [*one[:2], forged, *other[:3], *one[1:], *other]
+    assert unseal(receiver, heard, drops) == inside[:2] + inside[:3] + inside[2:] + inside[3:]
+    assert drops == {"wrong_key": 1, "replayed": 4}
+    receiver.keep_only([7])
+    assert not unseal(receiver, other + one, drops)
+
+
 def test_a_sender_takes_a_new_key_before_one_has_sealed_too_much(monkeypatch):
     monkeypatch.setattr(protection, "KEY_LIMIT", 150_000)
     tap = Tap("r1")

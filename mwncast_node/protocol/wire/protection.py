@@ -63,6 +63,8 @@ class PacketProtection:
         """With this salt."""
         self._own: tuple[int, FrameCipher] | None = None
         self._senders: dict[tuple[int, bytes], _PeerKey] = {}
+        self._latest: _PeerKey | None = None
+        """The sender that was last heard. It is tried first, which spares most batches any parsing."""
 
     def protect(self, transfer: int, frames: DatagramBatch) -> DatagramBatch:
         size = frames.size + SEAL_OVERHEAD
@@ -81,11 +83,13 @@ class PacketProtection:
         for batch in batches:
             done = 0
             while done < batch.count:
-                done += self._open_run(batch.part(done, batch.count), opened, drops)
+                done += self._open_run(batch.part(done, batch.count) if done else batch, opened, drops)
         return opened
 
     def _open_run(self, batch: DatagramBatch, opened: list[DatagramBatch], drops: Counter[str]) -> int:
         """Deal with the first datagram, and any after it from the same sender. Returns how many that was."""
+        if self._latest and (count := self._open_from(self._latest, batch, opened, drops)):
+            return count
         first = bytes(batch.data[: batch.size])
         match parse([first], drops):
             case [SealedFrame(transfer, salt, counter, box)]:
@@ -96,15 +100,21 @@ class PacketProtection:
         if (usual := pack_sealed(transfer, salt, counter, box)) != first:
             batch = DatagramBatch(usual, len(usual), 1)
         sender = self._senders.get((transfer, salt)) or _PeerKey(self._derive(transfer, salt))
+        if count := self._open_from(sender, batch, opened, drops):
+            self._remember((transfer, salt), sender)
+            return count
+        drops["wrong_key"] += 1
+        return 1
+
+    def _open_from(
+        self, sender: _PeerKey, batch: DatagramBatch, opened: list[DatagramBatch], drops: Counter[str]
+    ) -> int:
+        """As `_open_run`, for as many of the first datagrams as this sender sealed. That may be none."""
         data, counters = sender.cipher.open(batch)
         if not counters:
-            drops["wrong_key"] += 1
-            return 1
-        self._remember((transfer, salt), sender)
-        frames, fresh = (
-            [DatagramBatch(data, batch.size - SEAL_OVERHEAD, len(counters))],
-            sender.admit(counters),
-        )
+            return 0
+        frames = [DatagramBatch(data, batch.size - SEAL_OVERHEAD, len(counters))]
+        fresh = sender.admit(counters)
         if replayed := fresh.count(False):
             drops["replayed"] += replayed
             frames = join_datagrams(compress(split_datagrams(frames), fresh))
@@ -114,9 +124,10 @@ class PacketProtection:
     def keep_only(self, transfers: Collection[int]) -> None:
         """Free the replay windows of other transfers, which cannot be joined without a fresh welcome."""
         self._senders = {who: kept for who, kept in self._senders.items() if who[0] in transfers}
+        self._latest = None
 
     def _remember(self, who: tuple[int, bytes], sender: _PeerKey) -> None:
-        self._senders[who] = sender
+        self._senders[who] = self._latest = sender
         if len(self._senders) > MAX_SENDERS:
             del self._senders[next(iter(self._senders))]
 
