@@ -14,6 +14,7 @@ from mwncast_node.content.send import read_ahead, reader
 from mwncast_node.content.send.reader import FileReader
 from mwncast_node.content.send.survey import Survey
 from mwncast_node.errors import InputError, TransferError
+from tests.daemons import until
 from tests.mounts import run
 
 
@@ -234,6 +235,17 @@ def test_reading_ahead_is_bounded_and_its_threads_end(harness, monkeypatch):
     harness.never(lambda: max(reached) > 3 << 20)
     feed.close()
     assert set(threading.enumerate()) <= before
+
+
+def test_blocks_that_are_read_ahead_start_short_and_grow():
+    fetched = []
+    ahead = read_ahead.ReadAhead(
+        lambda start, stop: fetched.append(stop - start) or bytes(stop - start), 1 << 30
+    )
+    ahead.read(0, 1000)
+    until(lambda: sum(fetched) >= read_ahead.AHEAD_BYTES)
+    ahead.close()
+    assert fetched == [1 << 20, 1 << 20, 2 << 20, 4 << 20]
 
 
 def test_a_change_is_found_while_the_old_bytes_are_still_in_memory(harness):

@@ -8,6 +8,9 @@ from collections.abc import Callable, Sequence
 from mwncast_node.ranges import Range
 
 AHEAD_BYTES = 8 << 20
+FIRST_BLOCK_BYTES = 1 << 20
+"""The most that is fetched before any of it can be sent. Later blocks are longer, since a read that spans two
+must copy them."""
 # At a low rate the buffer lasts for minutes. Fetching one byte again this often, in seconds, ends the
 # transfer soon after its file changes rather than when the buffer runs out.
 _RECHECK_INTERVAL = 0.05
@@ -95,10 +98,11 @@ class ReadAhead:
                     if self._closed:
                         return
                     (start, stop), recheck, self._recheck = self._next, self._recheck, None
+                    most = max(FIRST_BLOCK_BYTES, min(self._buffered, AHEAD_BYTES // 2))
                 if recheck is not None:
                     self._fetch(recheck, recheck + 1)
                     continue
-                block = self._fetch(start, stop)
+                block = self._fetch(start, min(stop, start + most))
                 with self._changed:
                     if self._next[0] == start:
                         self._blocks.append((start, block))

@@ -28,8 +28,6 @@ SAMPLE_BYTES = 256
 MAX_LABEL_BYTES = 100
 CLOSE_TIMEOUT = 5.0
 """Seconds that `close` waits for a read. One from a dead network mount may never return."""
-# The most that is fetched before any of it can be sent.
-_FETCH_BYTES = 1 << 20
 
 
 class FileReader:
@@ -135,7 +133,7 @@ class FileReader:
 
     def _fetch(self, start: int, stop: int) -> bytes:
         """The first part of a range of the content that lies in the payload."""
-        start, stop = start - len(self._head), min(stop, start + _FETCH_BYTES) - len(self._head)
+        start, stop = start - len(self._head), stop - len(self._head)
         if start in self._survey.cache:
             return self._survey.cache.pop(start)
         number, offset, length = next(self._manifest.pieces(start, stop))
