@@ -147,9 +147,13 @@ def remove_tree(path: PathAt) -> None:
 
 
 def list_at(path: PathAt) -> set[bytes]:
+    return set(map(os.fsencode, names_at(path)))
+
+
+def names_at(path: PathAt) -> list[str]:
     fd = open_at(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        return set(map(os.fsencode, os.listdir(fd)))
+        return os.listdir(fd)
     finally:
         os.close(fd)
 

@@ -76,10 +76,9 @@ def path_fault(path: bytes) -> str | None:
 
 def inner_fault(path: bytes, name: bytes) -> str | None:
     """As `path_fault`, and quicker, for a path with this last name whose folder has passed."""
-    plain = (
-        0 < len(name) < len(path) < MAX_DEPTH and len(name) <= MAX_NAME_BYTES and name not in (b".", b"..")
-    )
-    return None if plain and 0 not in name else path_fault(path)
+    fits = 0 < len(name) < len(path) <= MAX_PATH_BYTES and len(name) <= MAX_NAME_BYTES
+    shallow = len(path) < MAX_DEPTH or path.count(b"/") < MAX_DEPTH
+    return None if fits and shallow and name not in (b".", b"..") and 0 not in name else path_fault(path)
 
 
 class Manifest:
@@ -88,8 +87,9 @@ class Manifest:
     def __init__(self, entries: Sequence[Entry], archive: bool = False) -> None:
         self.archive = archive
         self.entries = entries
-        self.files = [entry for entry in entries if entry.type != Type.FOLDER]
-        self.folders = [entry for entry in entries if entry.type == Type.FOLDER]
+        folder = Type.FOLDER
+        self.files = [entry for entry in entries if entry.type != folder]
+        self.folders = [entry for entry in entries if entry.type == folder]
         roots = (entry.path for entry in entries if b"/" not in entry.path)
         self.roots = {root: number for number, root in enumerate(roots)}
         self.starts = list(accumulate((file.size for file in self.files), initial=0))
@@ -185,14 +185,14 @@ def decode(data: bytes, offer: Offer) -> Manifest:
 
 
 def _checked(rows: Iterator[tuple[bytes, int, int, int]]) -> Iterator[Entry]:
-    types = tuple(Type)
-    seen = {b"": Type.FOLDER}
+    types, folder_type = tuple(Type), Type.FOLDER
+    seen = {b"": folder_type}
     for path, code, size, mtime_ns in rows:
         folder, _, name = path.rpartition(b"/")
-        in_folder = seen.get(folder) == Type.FOLDER
+        in_folder = seen.get(folder) is folder_type
         fault = inner_fault(path, name) if folder and in_folder else path_fault(path)
         if fault is None:
-            if code >= len(types) or (code == Type.FOLDER and size):
+            if code >= len(types) or (code == folder_type and size):
                 fault = "it is neither a file nor a folder"
             elif path in seen:
                 fault = "it is listed twice"

@@ -164,6 +164,16 @@ def test_offers_that_make_no_sense_are_refused(change):
         file_count(replace(offer, **change))
 
 
+@pytest.mark.parametrize(
+    "folder", [b"d", b"/".join([b"d"] * 255), b"/".join([b"d"] * 256), b"/".join([b"d" * 233] * 16) + b"d"]
+)
+@pytest.mark.parametrize("name", [b"", b".", b"..", b"a", b"a\0", b"n" * 254, b"n" * 255, b"n" * 256])
+def test_the_quick_check_of_a_path_agrees_with_the_full_one(folder, name):
+    path = folder + b"/" + name
+    assert manifest.path_fault(folder) is None
+    assert manifest.inner_fault(path, name) == manifest.path_fault(path)
+
+
 def test_pieces_step_over_empty_files():
     sizes = Manifest([Entry(b"%d" % n, Type.FILE, size, 0) for n, size in enumerate([0, 3, 0, 0, 4, 0])])
     assert list(sizes.pieces(0, 7)) == [(1, 0, 3), (4, 0, 4)]

@@ -51,6 +51,7 @@ class Staging:
         self.attributes = attributes
         self.single_file = len(manifest.files) == 1
         self.state = journal.fd
+        self._names = [staged_name(manifest, file) for file in manifest.files]
         self._chunks = chunks
         self._journal = journal
         self._flusher = flusher
@@ -92,7 +93,7 @@ class Staging:
     def write_whole(self, files: Sequence[int], data: memoryview) -> None:
         """As `write`, for files whose bytes lie end to end."""
         entries, archive = [self.manifest.files[index] for index in files], self.manifest.archive
-        names, modes = [staged_name(self.manifest, file) for file in entries], self.attributes.modes
+        names, modes = [self._names[index] for index in files], self.attributes.modes
         rows = (
             (
                 name,
@@ -198,7 +199,7 @@ class Staging:
         entries = (*(self.manifest.files[index] for index in files), *self.manifest.folders)
         counts = Counter(entry.path.rpartition(b"/")[0] for entry in entries)
         for folder in self.manifest.folders:
-            found = len(disk.list_at(self.staged_path(folder)))
+            found = len(disk.names_at(self.staged_path(folder)))
             if found != counts[folder.path]:
                 raise TransferError(
                     f"{shown(folder.path)} should hold {counts[folder.path]} names and holds {found}: "
@@ -227,10 +228,7 @@ class Staging:
 
     def _changed(self, files: Collection[int]) -> Iterator[int]:
         known = [index for index in files if index in self._fingerprints]
-        rows = [
-            (staged_name(self.manifest, self.manifest.files[index]), self._fingerprints[index])
-            for index in known
-        ]
+        rows = [(self._names[index], self._fingerprints[index]) for index in known]
         good = batches.check_files(self.state, rows)
         for index, (name, before) in zip(known[good:], rows[good:], strict=True):
             status = disk.lstat_at((self.state, name))
