@@ -18,7 +18,7 @@ from mwncast_node.planning.schedule import Order
 MAX_DENOMINATOR = 1000
 SLOWEST = Fraction(1, MAX_DENOMINATOR)
 
-MAX_LOAD = 0.985
+MAX_LOAD = 0.99
 """Measured PRPs are a little off, and a node that is overloaded decodes nothing."""
 ONE_WAY_LOAD = 0.95
 """Lower, because without feedback the source never learns that a link is worse than assumed."""

@@ -119,11 +119,13 @@ def test_a_source_that_nobody_joins_says_what_to_check():
     assert "same interface" in scenario.run().error
 
 
-def test_a_late_node_gets_the_rest_and_then_the_start():
-    scenario, data = Scenario(star(0.9, 0.9)), content(3_000_000)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_late_node_gets_the_rest_and_then_the_start(seed):
+    scenario, data = Scenario(star(0.9, 0.9), seed), content(3_000_000)
     scenario.node("n1")
     scenario.source(data, expect=1, rate=10e6)
-    until_held(scenario, "n1", len(data) // 3)
+    queue = scenario.machines["s"].queue
+    scenario.network.run(60, lambda: queue.bytes >= len(data) * 3 // 8)
     scenario.node("n2")
     result = scenario.run()
     scenario.assert_exact(data)
