@@ -51,6 +51,8 @@ class RangeSet:
     def _paint(self, start: int, stop: int, inside: bool) -> None:
         if start < stop:
             low, high = bisect_left(self._edges, start), bisect_right(self._edges, stop)
+            if low == high and low % 2 == inside:
+                return
             old, new = self._edges[low:high], [start] * (low % 2 != inside) + [stop] * (high % 2 != inside)
             self._edges[low:high] = new
             # The total is the sum of the stops less the sum of the starts.
@@ -61,6 +63,8 @@ class RangeSet:
         if start >= stop:
             return []
         low, high = bisect_right(self._edges, start), bisect_left(self._edges, stop)
+        if low == high:
+            return [(start, stop)] if low % 2 == inside else []
         edges = [start, *self._edges[low:high], stop][low % 2 != inside :]
         return list(zip(edges[::2], edges[1::2], strict=False))
 

@@ -57,7 +57,7 @@ class SocketReader:
         self._buffer = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._inlets[sock] = _Inlet(deliver)
         if not self._timer:
-            self._loop.add_reader(sock, self._read, sock)
+            self._watch(sock)
 
     def close(self, sock: socket.socket) -> None:
         del self._inlets[sock]
@@ -110,6 +110,10 @@ class SocketReader:
         self._timer = None if when is None else self._loop.call_at(when, self.catch_up)
         for sock in self._inlets:
             if self._timer and not resting:
-                self._loop.remove_reader(sock)
+                self._loop.remove_reader(sock.fileno())
             elif resting and not self._timer:
-                self._loop.add_reader(sock, self._read, sock)
+                self._watch(sock)
+
+    def _watch(self, sock: socket.socket) -> None:
+        # Given the socket itself, asyncio would format its addresses for an error that it then ignores.
+        self._loop.add_reader(sock.fileno(), self._read, sock)
