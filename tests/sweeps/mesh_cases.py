@@ -1,4 +1,4 @@
-"""The meshes whose figures the manual gives, by name. Each case runs a transfer and returns a line."""
+"""The meshes whose figures the manual gives, by name. Each case returns a line about one of them."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -75,6 +75,13 @@ def planned(table, size, seed):
     return f"{air_line(finished(launch(table, size, seed, rate=RATE)), least)}, {len(table.receivers)} nodes"
 
 
+def plan(table, size, seed):
+    """No transfer: the plan against the bound, where the search for that finishes."""
+    bound = capacity_bound(table, medium="shared")
+    share = plan_mesh(table, medium="shared").capacity / bound.capacity
+    return f"{share:.3f} of the bound" if bound.finished else "unsolved"
+
+
 def separate(table, size, seed):
     """Two channels and a table."""
     run = finished(launch(table, size, seed, rate=RATE, medium="separate", topology=table))
@@ -117,5 +124,5 @@ def without(table, node):
 
 CASES = {
     case.__name__.replace("_", "-"): case
-    for case in (shared, bursts, wrong_table, planned, separate, radio, deaths)
+    for case in (shared, bursts, wrong_table, planned, plan, separate, radio, deaths)
 }
