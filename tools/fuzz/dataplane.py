@@ -31,6 +31,7 @@ _MODULES = (
     "protocol.wire.packets",
     "protocol.wire.symbols",
     "protocol.dataplane.batches",
+    "protocol.dataplane.trace",
     "lab.replay",
 )
 _SEALER = bytes(32), 7, bytes(12)
@@ -79,6 +80,7 @@ class DataPlaneHistory:
         )
         self._start, self._window = start, (0, 0)
         self._datagrams: list[bytes] = []
+        self._records = bytearray()
         self._seen: list[object] = []
 
     def play(self) -> list[object]:
@@ -147,7 +149,7 @@ class DataPlaneHistory:
 
     def _decode(self, batch: Any) -> None:
         choices, decoder = self._choices, self._decoder
-        log = choices.pick((None, list[object]()))
+        log = choices.pick((None, bytearray()))
         if (way := choices.below(5)) < 2:
             self._twins.decode_symbols(decoder, batch, log)
         elif way == 2:
@@ -167,6 +169,18 @@ class DataPlaneHistory:
             self._seen += mixes, self._window
             self._datagrams += mixes
         self._seen += log, decoder.front, decoder.head, decoder.backlog, decoder.operations
+        if log:
+            self._trace(log)
+
+    def _trace(self, log: bytearray) -> None:
+        choices, head = self._choices, self._decoder.head
+        batch = self._twins.records_of(log, choices.pick((0, head)), choices.pick((0, self._slot)))
+        self._records += batch
+        first, speed = (
+            max(0, min(MAX_NUMBER, head) - choices.below(64)),
+            choices.pick((1e-12, 0.4, 0.59, 1.0)),
+        )
+        self._seen += batch, self._twins.packet_delays(self._records, batch, first, choices.below(70), speed)
 
     def _take(self) -> None:
         choices, decoder = self._choices, self._decoder

@@ -118,10 +118,21 @@ static bool fits(const Decoder *d, const Symbol *symbols, size_t count) {
     return true;
 }
 
+static bool log_steps(PyObject *log, const Symbol *symbols, const Step *steps, size_t count) {
+    Py_ssize_t before = PyByteArray_Size(log);
+    if (PyByteArray_Resize(log, before + (Py_ssize_t)(count * sizeof(LoggedStep))) < 0) return false;
+    char *out = PyByteArray_AsString(log) + before;
+    for (size_t i = 0; i < count; i++) {
+        LoggedStep step = {symbols[i].slot, symbols[i].first + symbols[i].count, steps[i].backlog, steps[i].front};
+        memcpy(out + i * sizeof step, &step, sizeof step);
+    }
+    return true;
+}
+
 /* `batch` and `log` may be None. */
 static bool run_batch(Decoder *d, PyObject *batch, Relay *relay, PyObject *log) {
-    if ((batch != Py_None && !Py_IS_TYPE(batch, batch_type)) || (log != Py_None && !PyList_Check(log)))
-        return PyErr_Format(PyExc_TypeError, "expected a SymbolBatch and a list");
+    if ((batch != Py_None && !Py_IS_TYPE(batch, batch_type)) || (log != Py_None && !PyByteArray_Check(log)))
+        return PyErr_Format(PyExc_TypeError, "expected a SymbolBatch and a bytearray");
     const Symbol *symbols = batch == Py_None ? NULL : BATCH(batch)->symbols;
     size_t count = symbols ? (size_t)BATCH(batch)->count : 0;
     if (!fits(d, symbols, count)) return false;
@@ -131,9 +142,7 @@ static bool run_batch(Decoder *d, PyObject *batch, Relay *relay, PyObject *log) 
     bool done = batch_decode(d, symbols, count, relay, steps);
     retake_gil(thread);
     if (!done) PyErr_NoMemory();
-    for (size_t i = 0; done && steps && i < count; i++)
-        done = append_new(log, Py_BuildValue("LLLL", (long long)symbols[i].slot, (long long)(symbols[i].first + symbols[i].count),
-                                             (long long)steps[i].backlog, (long long)steps[i].front));
+    if (done && steps) done = log_steps(log, symbols, steps, count);
     PyMem_Free(steps);
     return done;
 }

@@ -124,7 +124,7 @@ PyMODINIT_FUNC PyInit__native(void) {
     gf_init();
     PyObject *module = PyModule_Create(&definition);
     if (module && !(add_codec(module) && add_symbols(module) && add_batches(module) && add_packets(module) &&
-                    add_cipher(module) && add_sockets(module) && add_files(module)))
+                    add_cipher(module) && add_sockets(module) && add_files(module) && add_trace(module)))
         Py_CLEAR(module);
     return module;
 }

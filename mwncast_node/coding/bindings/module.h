@@ -47,6 +47,11 @@ extern PyTypeObject *encoder_type, *decoder_type, *batch_type;
 #define DECODER(self) (&((DecoderObject *)(self))->core)
 #define BATCH(self) ((BatchObject *)(self))
 
+/* One entry of a StepLog. */
+typedef struct {
+    int64_t slot, end, backlog, front;
+} LoggedStep;
+
 /* A DatagramBatch. */
 typedef struct {
     Py_buffer view;
@@ -88,5 +93,6 @@ bool add_packets(PyObject *module);
 bool add_cipher(PyObject *module);
 bool add_sockets(PyObject *module);
 bool add_files(PyObject *module);
+bool add_trace(PyObject *module);
 
 #endif

@@ -8,6 +8,7 @@ mesh's relay, and `--trace`.
 
 from collections import deque
 from collections.abc import Iterable, Sequence
+from struct import Struct
 from typing import NamedTuple
 
 from mwncast_node.coding import Decoder, Encoder, in_c
@@ -17,8 +18,9 @@ from mwncast_node.protocol.wire.symbols import SymbolBatch, frames_of
 TAIL_SYMBOLS = 12
 """This many coded symbols in a row are taken for a tail, after which the source's window closes."""
 
-StepLog = list[tuple[int, int, int, int]]
-"""For each symbol: its slot and the end of its window, then the decoder's backlog and front after it."""
+STEP = Struct("4q")
+StepLog = bytearray
+"""A STEP for each symbol: its slot and its window's end, then the decoder's backlog and front after it."""
 
 
 class OwedSlots(NamedTuple):
@@ -103,4 +105,4 @@ def relay_symbols(
 def _decode(decoder: Decoder, frame: SymbolFrame, log: StepLog | None) -> None:
     decoder.add([(frame.first, frame.count, frame.coefficients, frame.payload)])
     if log is not None:
-        log.append((frame.slot, frame.first + frame.count, decoder.backlog, decoder.front))
+        log += STEP.pack(frame.slot, frame.first + frame.count, decoder.backlog, decoder.front)

@@ -133,7 +133,7 @@ class SymbolDecoder:
         """The front does not show when a packet beyond it decodes, so an eager sink's go one by one."""
         step = 1 if self._sink and self._sink.eager else len(symbols)
         for at in range(0, len(symbols), step):
-            log: StepLog = []
+            log = StepLog()
             feed(codec, symbols.part(at, at + step), log)
             trace.on_symbols(log)
             self.drain()

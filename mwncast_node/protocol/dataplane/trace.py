@@ -1,16 +1,52 @@
 """A record of one node's decoding, packet by packet, for the testbed's report."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Sequence
-from functools import partial
-from itertools import accumulate
+from struct import Struct
 from typing import Any
 
-from mwncast_node.protocol.dataplane.batches import StepLog
+from mwncast_node.coding import in_c
+from mwncast_node.protocol.dataplane.batches import STEP, StepLog
 
 POINTS = 1200
 """The backlog is thinned out to at most this many points."""
+MAX_DATING = 1 << 32
+"""Slots by which a packet may be dated back. Only a damaged announcement's speed could ask for more."""
+
+_RECORD = Struct("5q")
+_SLOT, _HEAD, _FRONT, _LATEST = 0, 1, 3, 4
+"""A symbol's record: its slot, the highest head yet, the backlog and front after it, and the latest slot."""
+
+
+@in_c
+def records_of(log: StepLog, head: int, latest: int) -> bytes:
+    """`head` and `latest` are those of the record before."""
+    records = []
+    for slot, end, backlog, front in STEP.iter_unpack(log):
+        head, latest = max(head, end), max(latest, slot)
+        records.append(_RECORD.pack(slot, head, backlog, front, latest))
+    return b"".join(records)
+
+
+@in_c
+def packet_delays(
+    history: bytearray, batch: bytes, first: int, count: int, speed: float
+) -> tuple[list[int], int]:
+    """The delays of a run of packets, and how many of the history's records no later packet needs.
+
+    A packet enters with the first record whose head passes it, and leaves with the first whose front does.
+    """
+    entries, releases = list(_RECORD.iter_unpack(history)), list(_RECORD.iter_unpack(batch))
+    delays, entry, release = [], 0, 0
+    for number in range(first, first + count):
+        while entry + 1 < len(entries) and entries[entry][_HEAD] <= number:
+            entry += 1
+        while release + 1 < len(releases) and releases[release][_FRONT] <= number:
+            release += 1
+        # Packets that came in during slots not heard are dated back at the window's speed.
+        dating = round(min(MAX_DATING, max(0, entries[entry][_HEAD] - 1 - number) / speed))
+        delays.append(releases[release][_LATEST] - entries[entry][_SLOT] + dating)
+    return delays, entry
 
 
 class Trace:
@@ -18,31 +54,27 @@ class Trace:
 
     def __init__(self) -> None:
         self._delays: Counter[int] = Counter()
-        self._heads: list[int] = []
-        self._entered: list[int] = []
-        """For each recent symbol: the highest head yet, and the symbol's slot."""
-        self._fronts: Sequence[int] = ()
-        self._latest: list[int] = []
-        """For each symbol of the latest batch: the front after it, and the latest slot heard by then."""
+        self._history = bytearray()
+        self._batch = b""
+        """The records of recent symbols, and of the latest batch alone."""
         self._backlog: list[list[int]] = []
         self._stride = 1
-        self._first_slot = self._slot = 0
+        self._first_slot = self._slot = self._head = 0
 
     def on_symbols(self, log: StepLog) -> None:
         if not log:
             return
-        slots, heads, backlogs, self._fronts = zip(*log, strict=True)
-        self._first_slot = self._first_slot or slots[0]
-        self._latest = _running_max(slots, self._slot)
-        self._slot = self._latest[-1]
-        self._heads += _running_max(heads, self._heads[-1] if self._heads else 0)
-        self._entered += slots
+        self._batch = records_of(log, self._head, self._slot)
+        self._history += self._batch
+        fields = memoryview(self._batch).cast("q")
+        slots, heads, backlogs, _, latest = (fields[at::5] for at in range(5))
+        self._first_slot, self._slot, self._head = self._first_slot or slots[0], latest[-1], heads[-1]
         at = 0
-        while at < len(log):
-            if not self._backlog or self._latest[at] >= self._backlog[-1][0] + self._stride:
-                self._add_point(self._latest[at])
+        while at < len(latest):
+            if not self._backlog or latest[at] >= self._backlog[-1][0] + self._stride:
+                self._add_point(latest[at])
             point = self._backlog[-1]
-            end = bisect_left(self._latest, point[0] + self._stride, at + 1)
+            end = bisect_left(latest, point[0] + self._stride, at + 1)
             point[1], at = max(point[1], *backlogs[at:end]), end
 
     def _add_point(self, slot: int) -> None:
@@ -53,17 +85,9 @@ class Trace:
             self._stride *= 2
 
     def on_released(self, first: int, count: int, speed: float) -> None:
-        heads, entered, numbers = self._heads, self._entered, range(first, first + count)
-        entries = list(map(partial(bisect_right, heads), numbers))
-        releases, released = map(partial(bisect_right, self._fronts), numbers), [*self._latest, self._slot]
-        # Packets that came in during slots not heard are dated back at the window's speed.
-        self._delays.update(
-            [
-                released[release] - entered[entry] + round((heads[entry] - 1 - number) / speed)
-                for number, entry, release in zip(numbers, entries, releases, strict=True)
-            ]
-        )
-        del heads[: entries[-1]], entered[: entries[-1]]
+        delays, spent = packet_delays(self._history, self._batch, first, count, speed)
+        self._delays.update(delays)
+        del self._history[: spent * _RECORD.size]
 
     def summary(self) -> dict[str, Any]:
         """`delays` pairs a delay in slots with its count; `backlog` a slot with the peak until the next."""
@@ -73,10 +97,3 @@ class Trace:
             "delays": sorted(self._delays.items()),
             "backlog": self._backlog,
         }
-
-
-def _running_max(numbers: Sequence[int], least: int) -> list[int]:
-    rising = sorted(numbers)
-    if rising[0] >= least and rising == list(numbers):
-        return rising
-    return list(accumulate(numbers, max, initial=least))[1:]
