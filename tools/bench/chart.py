@@ -13,7 +13,7 @@ from tools.bench.report import Results, summary
 def draw(results: Results, path: Path) -> None:
     names = [name for name in results["races"] if len(RACES[name].tools) > 1] or list(results["races"])
     rows = math.ceil(len(names) / 2)
-    figure = Figure(figsize=(10, 0.4 + 2 * rows), layout="constrained")
+    figure = Figure(figsize=(10, 0.4 + 2.2 * rows), layout="constrained")
     for number, name in enumerate(names, 1):
         race, axes = results["races"][name], figure.add_subplot(rows, 2, number)
         runs = {tool: summary(results, name, tool) for tool in race["tools"]}
@@ -24,7 +24,7 @@ def draw(results: Results, path: Path) -> None:
         axes.bar_label(bars, fmt="%.2f s", padding=3)
         axes.invert_yaxis()
         axes.margins(x=0.15)
-        axes.set_title(f"{name}, {race['bytes'] / MB:g} MB: {race['about']}", loc="left", fontsize=10)
+        axes.set_title(f"{name}, {race['bytes'] / MB:g} MB\n{race['about']}", loc="left", fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("Seconds until the last receiver has the file: shorter is better", fontsize=10)
     figure.savefig(path, dpi=100)
