@@ -18,8 +18,10 @@ from mwncast_node.planning.schedule import Order
 MAX_DENOMINATOR = 1000
 SLOWEST = Fraction(1, MAX_DENOMINATOR)
 
-MAX_LOAD = 0.99
+MAX_LOAD = 0.985
 """Measured PRPs are a little off, and a node that is overloaded decodes nothing."""
+LONG_FILE_LOAD, LONG_FILE_PACKETS = 0.99, 4000
+"""Higher, where the links are soon measured well and nobody waits for any one packet."""
 ONE_WAY_LOAD = 0.95
 """Lower, because without feedback the source never learns that a link is worse than assumed."""
 LIGHTEST_LOAD = 0.05
@@ -219,7 +221,8 @@ class _Search:
 
     def _fastest(self, coding: Coding) -> float:
         needs, capacity = self.needs, self.capacity
-        load = MAX_LOAD if needs.feedback else ONE_WAY_LOAD
+        load = LONG_FILE_LOAD if (needs.packets or 0) >= LONG_FILE_PACKETS else MAX_LOAD
+        load = load if needs.feedback else ONE_WAY_LOAD
         # A link with almost no loss is also measured almost exactly, so it needs less margin.
         fastest = max(capacity * load, capacity - 0.005 - (1 - capacity) / 4 if needs.feedback else 0)
         delay = needs.max_delay or (LIVE_DELAY if needs.live else None)
