@@ -139,6 +139,11 @@ def test_a_short_transfer_runs_slower_for_a_shorter_tail():
     assert 0 == long.tail_for(0) < long.tail_for(1) < long.tail_for(20) <= long.tail_for(10_000) == long.tail
 
 
+@pytest.mark.parametrize(("packets", "lowest", "highest"), [(3999, 0.9, 0.985), (10**6, 0.985, 0.99)])
+def test_only_a_long_file_takes_the_highest_load(packets, lowest, highest):
+    assert lowest < tune(star(0.9), packets=packets).speed / 0.9 <= highest + 1e-9
+
+
 def test_without_feedback_the_window_grows_with_the_file():
     small, large = (tune(star(0.7), feedback=False, packets=n, coding="dense") for n in (1000, 10**7))
     assert small.window < large.window
