@@ -35,6 +35,8 @@ class SymbolPipeline:
         self.lag = RelayLag()
         self.batch_at = now
         """When anything of this transfer last arrived."""
+        self.arrival = Arrival()
+        """What the socket said of it."""
         self.symbols = 0
         """How many have arrived."""
         self.started_at: float | None = None
@@ -52,7 +54,6 @@ class SymbolPipeline:
         self._drops = drops
         self._jitter = JitterBuffer()
         self._enabled = False
-        self._arrival = Arrival()
         self._mesh: Callable[[SymbolBatch, Arrival, float], bool] | None = None
 
     def enable(self) -> None:
@@ -75,14 +76,14 @@ class SymbolPipeline:
         return self._jitter.deadline
 
     def begin_batch(self, channel: int, arrival: Arrival, now: float) -> None:
-        self.batch_at, self._arrival = now, arrival
+        self.batch_at, self.arrival = now, arrival
         self.links.begin_batch(channel, arrival.overrun)
 
     def on_symbols(self, symbols: SymbolBatch, now: float) -> None:
         if symbols.sender == self._node:
             return
         if self._mesh:
-            if self._mesh(symbols, self._arrival, now):
+            if self._mesh(symbols, self.arrival, now):
                 self._note_start(symbols, now)
                 self.symbols, self.symbol_at = self.symbols + len(symbols), now
             return
@@ -128,7 +129,7 @@ class SymbolPipeline:
         before = self._decoder.slot
         (self._recoder or self._decoder).add(symbols)
         if self._decoder.slot > before:
-            self.symbol_at, self.socket_delay = now, self._arrival.waited
+            self.symbol_at, self.socket_delay = now, self.arrival.waited
 
     def _plausible(self, symbols: SymbolBatch) -> SymbolBatch:
         """Leave out frames that no source could have sent, so that one cannot drag the decoder far ahead."""

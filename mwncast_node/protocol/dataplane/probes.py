@@ -18,15 +18,14 @@ class _Burst:
     first_at: float
     latest: int = 0
     latest_at: float = 0.0
+    """When its first and latest probes reached the socket. A busy node reads them later, at uneven times."""
+    read_at: float = 0.0
     heard: int = 0
 
     @property
     def spacing(self) -> float | None:
-        return (
-            (self.latest_at - self.first_at) / (self.latest - self.first)
-            if self.latest > self.first
-            else None
-        )
+        gaps = self.latest - self.first
+        return max(0.0, self.latest_at - self.first_at) / gaps if gaps > 0 else None
 
 
 class ProbeCounter:
@@ -37,14 +36,16 @@ class ProbeCounter:
         self._open: dict[tuple[NodeKey, int], _Burst] = {}
         self._last: dict[NodeKey, int] = {}
 
-    def on_probe(self, sender: NodeKey, frame: ControlFrame, probe: Probe, now: float) -> None:
+    def on_probe(self, sender: NodeKey, frame: ControlFrame, probe: Probe, waited: float, now: float) -> None:
+        """`waited` is the seconds for which it lay in the socket."""
         self._reorder.observe((frame.sender, frame.channel, Probe), [frame.serial], now)
         index, burst = frame.serial - probe.burst, self._open.get((sender, probe.burst))
         if burst is None:
             if len(self._last) + len(self._open) >= MAX_NODES or self._last.get(sender, -1) >= probe.burst:
                 return
-            burst = self._open[sender, probe.burst] = _Burst(probe.count, index, now)
-        burst.heard, burst.latest, burst.latest_at = burst.heard + 1, max(burst.latest, index), now
+            burst = self._open[sender, probe.burst] = _Burst(probe.count, index, now - waited)
+        burst.heard, burst.latest = burst.heard + 1, max(burst.latest, index)
+        burst.latest_at, burst.read_at = now - waited, now
 
     def deadline(self) -> float:
         return min(map(self._over_at, self._open.values()), default=params.NEVER)
@@ -68,8 +69,8 @@ class ProbeCounter:
 
     def _over_at(self, burst: _Burst) -> float:
         if burst.heard >= burst.count:
-            return burst.latest_at
+            return burst.read_at
         known = [each for each in (burst.spacing, self.probe_time) if each is not None]
         left = max(0, burst.count - burst.latest) * (2 * max(known) if known else params.SLOW_PROBE_TIME)
         grace = params.REORDERED_PROBE_BURST_TIME if self._reorder.seen else params.PROBE_BURST_TIME
-        return burst.latest_at + min(params.LONGEST_PROBE_BURST, left) + grace
+        return burst.read_at + min(params.LONGEST_PROBE_BURST, left) + grace

@@ -303,7 +303,8 @@ class Session:
 
     def _on_probe(self, frame: ControlFrame, probe: Probe, now: float) -> None:
         from_source = frame.name == self.announce.source and self._source_id in (None, frame.sender)
-        self.links.probes.on_probe(SOURCE if from_source else frame.sender, frame, probe, now)
+        sender = SOURCE if from_source else frame.sender
+        self.links.probes.on_probe(sender, frame, probe, self.pipeline.arrival.waited, now)
         if probe.padding:
             self.datagram_limit.on_probe(is_large(frame.serial - probe.burst), self.pipeline.symbols)
 
