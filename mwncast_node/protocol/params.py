@@ -18,6 +18,8 @@ MAX_ROUND_TRIP = 5.0
 
 MIN_REPORT_INTERVAL = 0.015
 """Rate control needs a report in each of its rounds."""
+FAST_PATH_REPORT_INTERVAL, FAST_PATH_TIME = 0.005, 0.12
+"""In its place on a fast path, for so long after the start, since the rate rises by one step a report."""
 SETTLED_REPORT_INTERVALS = (0.05, 0.25)
 SETTLED_REPORTS_PER_SECOND = 80
 """Often enough once the links are known, if the rate is fixed or is all that the source's CPU can send. One

@@ -1,10 +1,15 @@
 """--rate auto, against queues and slow hosts in virtual time."""
 
+from collections import Counter
+from itertools import count
+
 import pytest
 
+from mwncast_node.protocol.params import PROBES_PER_BURST
 from mwncast_node.protocol.receiver.reassembly import DISK_FULL
 from mwncast_node.protocol.results import Limit
 from mwncast_node.protocol.wire.datagrams import Arrival
+from mwncast_node.protocol.wire.frames import Announce, Phase, parse
 from tests.paths import Bottleneck
 from tests.scenario import MemoryStore, Scenario, content, deliver, star
 
@@ -56,6 +61,43 @@ def test_steady_loss_bursts_and_jitter_do_not_hold_the_rate_down(cell):
     scenario.nodes()
     scenario.source(content(10_000_000), expect=len(cell.receivers))
     assert scenario.run().rate > 400e6
+
+
+def announced_report_intervals(path):
+    """In milliseconds, from the announcements that went with a file's symbols."""
+    scenario, data, intervals = Scenario(), content(20_000_000), []
+
+    def watched(sender, receiver, channel, batch):
+        bodies = (getattr(frame, "body", None) for frame in parse(batch[-1:], Counter()))
+        intervals.extend(
+            body.report_ms for body in bodies if isinstance(body, Announce) and body.phase is Phase.SENDING
+        )
+        return path(batch) if sender == "s" else [(0, batch)]
+
+    scenario.network.path = watched
+    scenario.node("a")
+    scenario.source(data, expect=1)
+    scenario.run()
+    scenario.assert_exact(data)
+    return intervals
+
+
+def test_on_a_fast_path_reports_come_more_often_only_at_first():
+    intervals = announced_report_intervals(lambda batch: [(0, batch)])
+    assert intervals[0] == 5
+    assert intervals[-1] >= 15
+
+
+@pytest.mark.parametrize(("held_up", "first_interval"), [(1, 5), (100, 15)])
+def test_a_path_counts_as_fast_once_any_burst_of_probes_was(held_up, first_interval):
+    bursts = count(1)
+
+    def path(batch):
+        if len(batch) >= PROBES_PER_BURST and next(bursts) <= held_up:
+            return [(0, batch[:3]), (0.002, batch[4:])]
+        return [(0, batch)]
+
+    assert announced_report_intervals(path)[0] == first_interval
 
 
 def test_a_fixed_rate_is_kept_and_named():

@@ -31,6 +31,9 @@ FAST_START, FAST_PROBES = 48e6, 400e6
 """The first rate where every node got its probes at that one or faster."""
 ROUND, LONGEST_ROUND = 0.02, 0.25
 """A round lasts at least one interval between reports, within these bounds."""
+SHORT_ROUND_SLOTS, SHORT_ROUND_INTERVALS = 300, 4 / 3
+"""Where nodes report more often than usual, it may end sooner, after so many slots and intervals. With fewer
+slots, a policer's bucket would let the rate get much further above its limit."""
 MAX_STEP, MAX_GAIN = 200e6, 1.5
 """The rate rises by at most this much a round, or to this multiple if that is more. Doubling a high rate
 would fill a socket before any report came back."""
@@ -239,7 +242,8 @@ class RateController:
     def review(self, interval: float, round_trip: float, now: float) -> None:
         """End the round if it is over. `interval` is that between a node's reports."""
         elapsed, slots = now - self._round_at, self._slot - self._round_slot
-        if elapsed < max(ROUND, min(interval, LONGEST_ROUND)):
+        shortest = min(ROUND, SHORT_ROUND_INTERVALS * interval) if slots >= SHORT_ROUND_SLOTS else ROUND
+        if elapsed < max(shortest, min(interval, LONGEST_ROUND)):
             return
         patience = max(SILENCE_TIME, SILENCE_INTERVALS * interval) + 2 * round_trip
         if not slots:

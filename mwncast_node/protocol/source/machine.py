@@ -330,6 +330,9 @@ class Source(Machine):
         self._report_interval.on_report(report)
         wanted = member.pending or any(each.pending for each in self._members)
         self._rate.on_report(member, (self.name, *self._epochs.relays), overran, wanted, now)
+        if self._rate.started and self._rate.on_fast_path:
+            # This report may end the round, and the next review may be several rounds away.
+            self._rate.review(self._report_interval.busy, self._round_trips.seconds, now)
         if (decision := self._epochs.decision) and before and member.pending and not overran:
             self._slowdown.on_backlog(report, decision.tuning, self._encoder.slot)
             self._slowdown.on_loss(before, report, decision.tuning, self._encoder.window.head, overloaded)
@@ -412,7 +415,8 @@ class Source(Machine):
         )
         before = self._report_interval.busy
         age = None if waiting else now - self._started_at
-        self._report_interval.update(max(len(reporting), members.missing), rate, settled, age)
+        reporters = max(len(reporting), members.missing)
+        self._report_interval.update(reporters, rate, settled, self._rate.on_fast_path, age)
         if self._report_interval.busy < before / 2 and before > params.SENDING_ANNOUNCE_INTERVALS[1]:
             self._announcer.repeat_urgently(1)
         self._advisor.warn_of_drops()

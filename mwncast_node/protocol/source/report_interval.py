@@ -39,10 +39,10 @@ class ReportInterval:
         self._bytes += (size - self._bytes) / self._count
         self._frames += (frames - self._frames) / self._count
 
-    def update(self, reporters: int, rate: float, settled: bool, age: float | None) -> None:
+    def update(self, reporters: int, rate: float, settled: bool, fast_path: bool, age: float | None) -> None:
         """`rate` is the source's, in bits a second. It is `settled` if it is fixed and the links are known.
 
-        `age` is the time since the start, if that has been.
+        On a `fast_path` no limit has shown yet. `age` is the time since the start, if that has been.
         """
 
         def taking(share: float) -> float:
@@ -51,7 +51,10 @@ class ReportInterval:
 
         shortest, longest = params.SETTLED_REPORT_INTERVALS
         shortest = min(longest, max(shortest, reporters / params.SETTLED_REPORTS_PER_SECOND))
-        shortest = shortest if settled else params.MIN_REPORT_INTERVAL
+        if fast_path and age is not None and age < params.FAST_PATH_TIME:
+            shortest = params.FAST_PATH_REPORT_INTERVAL
+        elif not settled:
+            shortest = params.MIN_REPORT_INTERVAL
         self.busy = min(params.MAX_REPORT_INTERVAL, max(shortest, taking(budget.REPORT_SHARE)))
         if age is not None:
             # The first estimates are the roughest, so they are corrected soonest.

@@ -40,7 +40,10 @@ class SendRate:
         """Bytes that one slot takes on the wire."""
         self._probe_us: dict[bool, float] = {}
         """The least time that a slot takes, by the probes of relays (True) and of the source."""
-        self._slowest_probe_us = 0.0
+        self._probe_us_at: dict[int, int] = {}
+        """Each node's own timing, which a later burst may correct."""
+        self._least_probed = 0.0
+        """The rate of probes at the node that got them most slowly."""
         self._relay_share = 1.0 if options.shared else RELAY_SHARE
         self._log = SendLog()
         self._slot = 0
@@ -50,8 +53,6 @@ class SendRate:
         self._checked = (now, 0)
         """When a fixed rate was last checked, and in which slot."""
         self._limits = SendLimits.NONE
-        self._timing: tuple[float, float] | None = None
-        """The interval between reports and the round trip, as of the latest review."""
 
     @property
     def slot_rate(self) -> float:
@@ -85,10 +86,6 @@ class SendRate:
     def on_fast_path(self) -> bool:
         """Whether the rate is automatic, every node got its probes quickly, and no limit has shown yet."""
         return self._least_probed >= FAST_PROBES and self._controller.state is RateState.STARTUP
-
-    @property
-    def _least_probed(self) -> float:
-        return 8e6 * self.slot_bytes / self._slowest_probe_us if self._slowest_probe_us else 0.0
 
     @property
     def inquiring(self) -> bool:
@@ -138,7 +135,8 @@ class SendRate:
             times, relayed = self._probe_us, report.hops > 0
             slot_us = report.probe_us * (self._relay_share if relayed else 1.0)
             times[relayed] = min(slot_us, times.get(relayed, NEVER))
-            self._slowest_probe_us = max(self._slowest_probe_us, report.probe_us)
+            self._probe_us_at[report.node] = report.probe_us
+            self._least_probed = 8e6 * self.slot_bytes / max(self._probe_us_at.values())
             probed = 8e6 * self.slot_bytes / max(times.values())
             controller.start_at(self._first_rate, probed, self._least_probed)
         if overran:
@@ -152,13 +150,9 @@ class SendRate:
             links = [member.links[sender] for sender in senders if sender in member.links]
             sent_at, bystander = self._log.time_of(report.slot), wanted and not member.pending
             controller.on_report(member.label, report, sent_at, links, now, bystander)
-            if self._timing and self.started and self.on_fast_path:
-                # This report may end the round, and the next review may be a whole round away.
-                controller.review(*self._timing, now)
         self._follow_controller()
 
     def review(self, report_interval: float, round_trip: float, now: float) -> None:
-        self._timing = report_interval, round_trip
         self._controller.review(report_interval, round_trip, now)
         self._follow_controller()
         if now - self._checked[0] > FIXED_RATE_CHECK_INTERVAL:

@@ -75,6 +75,18 @@ def test_it_starts_higher_only_if_every_node_got_its_probes_quickly(least_probed
     assert path.run(STEP) == 2 * first
 
 
+@pytest.mark.parametrize(
+    ("interval", "slots", "rises"), [(0.005, 400, True), (0.005, 100, False), (0.015, 400, False)]
+)
+def test_a_round_ends_early_only_with_frequent_reports_and_many_slots(interval, slots, rises):
+    path = FluidPath()
+    path.now = 0.008
+    path.send(slots, SendLimits.PACER)
+    path.report(*path.reports.pop()[1:])
+    path.control.review(interval, 0.0, path.now)
+    assert (path.control.rate > START) == rises
+
+
 # The capacity, the queue in seconds, the loss and the one-way delay. Then what was recorded once it had
 # settled: the shares of the capacity that it carried, and that it offered.
 RECORDED = [
