@@ -131,6 +131,8 @@ NO_PROGRESS_TIMEOUT = 60.0
 """A node that reports but gains nothing is dropped after this long, without `--timeout`."""
 MIN_SPEED_GRACE = 2.0
 """A node may hold the transfer under `--min-speed` for this long, which outlasts a bad first estimate."""
+TABLE_TRUST_TIME = 0.5
+"""Beyond the round trip, how long a node may hear no symbol at all before the table is doubted."""
 REPLAN_INTERVALS = (0.01, 0.2)
 """The first estimates sharpen quickly, so the gap between plans starts short and grows."""
 END_GAME_TIME = 1.0

@@ -460,7 +460,9 @@ class Source(Machine):
         if not self.queue.nearly_done(packets * self._encoder.size):
             self._busy_at = now
         steady = self._rate.inquiring or 0 < now - self._busy_at < params.END_GAME_TIME
-        epochs.review(self._rate.slot_rate, steady, now)
+        self._members.review_table(self._sender.sent_at, self._round_trips.seconds, now)
+        misled = any(member.table_doubted and member.deaf for member in self._members)
+        epochs.review(self._rate.slot_rate, steady and not misled, now)
         self._searching = any(member.pending and not epochs.reaches(member.label) for member in self._members)
         self._prober.review(
             self._searching,

@@ -49,6 +49,10 @@ class Member(Struct, eq=False):
     """A member of which this may be the restart. It does not count as another node while that is open."""
     dismissal: str | None = None
     """Why the source left it behind."""
+    deaf_since: float = params.NEVER
+    """When it was first seen to have heard none of the symbols that were sent."""
+    table_doubted: bool = False
+    """Its links count only as they are measured, since those that the table gives brought it nothing."""
     links: dict[str, LinkEstimator] = field(default_factory=dict)
     """By the sender's label."""
     counts: dict[NodeKey, tuple[int, int, int]] = field(default_factory=dict)
@@ -62,6 +66,11 @@ class Member(Struct, eq=False):
     def pending(self) -> bool:
         """Whether it still needs data."""
         return self.active and self.report.state is State.RECEIVING
+
+    @property
+    def deaf(self) -> bool:
+        """Whether it needs data and has yet to hear any symbol."""
+        return self.pending and not self.report.slot
 
     @property
     def reporting(self) -> bool:
@@ -197,6 +206,16 @@ class MemberTable:
     def forget_links(self, member: Member) -> None:
         """What was measured so far does not hold for the frames to come."""
         member.links = {}
+
+    def review_table(self, symbol_sent_at: float, round_trip: float, now: float) -> None:
+        """Doubt the table for nodes that hear nothing, as a short file is too short to disprove a link."""
+        for member in self if self._table and self._options.adaptive else ():
+            if member.table_doubted or not (member.deaf and symbol_sent_at > member.joined_at):
+                continue
+            member.deaf_since = min(member.deaf_since, now)
+            if member.heard_at > member.deaf_since + params.TABLE_TRUST_TIME + round_trip:
+                member.table_doubted = True
+                self.forget_links(member)
 
     def forget_counts(self) -> None:
         """The nodes begin to count afresh."""
@@ -338,15 +357,15 @@ class MemberTable:
             member.counts[key] = heard, tried, gaps
             if heard >= before[0] and tried >= before[1]:
                 if sender not in member.links:
-                    member.links[sender] = self._new_estimator(sender, member.label)
+                    member.links[sender] = self._new_estimator(sender, member)
                 member.links[sender].observe(
                     heard - before[0], tried - before[1], overloaded, gaps - before[2]
                 )
                 if heard > before[0]:
                     self.vouch_for(key, now)
 
-    def _new_estimator(self, sender: str, receiver: str) -> LinkEstimator:
-        table = self._table
+    def _new_estimator(self, sender: str, member: Member) -> LinkEstimator:
+        table, receiver = None if member.table_doubted else self._table, member.label
         if table and receiver in table.receivers and (sender == self.source or sender in table.receivers):
             return LinkEstimator(table.prp(sender, receiver), table.conditions.burst)
         return LinkEstimator()

@@ -153,7 +153,8 @@ class Replanner:
         if given:
             no_relay.update(given.no_relay & names)
         senders = {source, *names} - no_relay
-        links = {} if given is None else dict(given.links)
+        doubted = {member.label for member in members if member.table_doubted}
+        links = {pair: prp for pair, prp in given.links.items() if pair[1] not in doubted} if given else {}
         for member in members:
             if options.adaptive or given is None or member.label not in given.receivers:
                 for sender, link in member.links.items():
