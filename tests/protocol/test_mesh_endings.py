@@ -1,5 +1,8 @@
 """The source of a mesh leaves out no node that it could serve, and ends whatever has become of them."""
 
+from itertools import pairwise
+from random import Random
+
 import pytest
 from msgspec.structs import replace
 
@@ -64,3 +67,34 @@ def test_an_older_node_that_is_slower_to_report_than_the_deepest_is_still_served
     assert scenario.run().ok
     scenario.assert_exact(data)
     assert scenario.events("mesh")
+
+
+def slow_line(seed):
+    """Up to ten weak hops, on which news takes longer than the usual timeouts."""
+    draw = Random(seed)
+    names = ["s", *(f"n{at}" for at in range(1, draw.randint(6, 10) + 1))]
+    links = table({pair: draw.uniform(0.45, 0.9) for pair in pairwise(names)})
+    scenario, data = Scenario(links, seed, sparse=True), content(100_000)
+    scenario.nodes("all")
+    scenario.source(data, expect=len(names) - 1, rate=draw.choice([200e3, 400e3]), medium="shared", wait=120)
+    return scenario, data
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
+)
+def test_nobody_gives_up_on_a_slow_deep_mesh(seed):
+    scenario, data = slow_line(seed)
+    result = scenario.run(900)
+    assert result.ok, result.error
+    scenario.assert_exact(data)
+
+
+def test_every_node_of_a_slow_deep_mesh_notices_that_the_source_has_died():
+    scenario, _ = slow_line(0)
+    scenario.network.run(100, lambda: scenario.events("started"))
+    scenario.network.remove("s")
+    scenario.run(420)
+    assert {scenario.result(name).error for name in scenario.emulate.receivers} == {
+        "the source s went silent"
+    }

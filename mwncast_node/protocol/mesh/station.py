@@ -13,6 +13,7 @@ from mwncast_node.protocol.mesh.role import UNPLANNED, MeshRole
 from mwncast_node.protocol.mesh.transmitter import WORD, Transmitter, serial_of
 from mwncast_node.protocol.mesh.window import PacketRing, SendWindow
 from mwncast_node.protocol.params import NEVER
+from mwncast_node.protocol.patience import stretch_for
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import (
     NOBODY,
@@ -245,6 +246,11 @@ class MeshStation:
     def quiet_time(self) -> float:
         """Seconds in which any neighbour should be heard."""
         return params.REPORT_GRACE + params.REPORT_GRACE_INTERVALS * self.interval
+
+    @property
+    def stretch(self) -> float:
+        """The factor on its timeouts."""
+        return stretch_for(self.announce)
 
     @property
     def repeating(self) -> bool:

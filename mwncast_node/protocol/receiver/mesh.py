@@ -75,7 +75,7 @@ class MeshNode:
         self._latest = announce, 0
         """The newest announcement and its news. Without feedback, the end is not followed at once."""
         self._followed_at = self._transmit_at = now
-        self._source_alive_until = now + FIRST_VOUCHING
+        self._source_alive_until = now + FIRST_VOUCHING * station.stretch
         self._ended_at = params.NEVER
         self._symbols = 0
         self._layout = (-1, 0)
@@ -95,7 +95,7 @@ class MeshNode:
     def passing_on_end(self, now: float) -> bool:
         station = self.station
         return (
-            now - self._ended_at < params.MESH_END_TIME
+            now - self._ended_at < params.MESH_END_TIME * station.stretch
             and self._speaks
             and bool(station.repeating or station.lagging())
         )
@@ -162,8 +162,8 @@ class MeshNode:
         known = self._latest[0].number
         if announce and (announce.number > known or (stale and from_via and announce.number < known)):
             self._latest, self._followed_at = (announce, beacon.news), now
-            self._source_alive_until = now + VOUCHING
             self._follow(announce, beacon.news, now)
+            self._source_alive_until = now + VOUCHING * station.stretch
         station.on_beacon(sender, beacon, now)
         if announce:
             self._fetcher.on_mark(min(beacon.holding.mark, self._latest[0].head))

@@ -21,6 +21,8 @@ class Census:
         self._source = source
         self._members = members
         self._via: dict[int, int] = {}
+        self._hops: dict[int, int] = {}
+        """By id: the length of its way back when it last reported."""
         self._silent_to: dict[int, tuple[int, ...]] = {}
         """By each node's id: those that it has called in vain."""
         self.broken = 0
@@ -29,9 +31,14 @@ class Census:
         self._suspects: dict[int, float] = {}
         """By id: since when."""
 
+    @property
+    def depth(self) -> int:
+        return max(self._hops.values(), default=0)
+
     def on_record(self, record: MemberRecord, now: float) -> None:
         node = record.report.node
         self._via[node] = record.via
+        self._hops[node] = min(len(self._via), self._hops.get(record.via, 0) + 1)
         self._suspects.pop(node, None)
         self.on_silent(node, record.silent, now)
         senders = (sender for sender, _, _ in record.report.links)
@@ -78,7 +85,7 @@ class Census:
             if member and not gone and member.active and now - since > patience:
                 gone = self._members.replace(member)
                 if not gone:
-                    self._members.give_up(member)
+                    self._members.give_up(member, patience)
             if gone or member is None or not member.active:
                 del self._suspects[node]
         called = sorted(self._suspects, key=self._suspects.__getitem__)

@@ -258,15 +258,15 @@ class MemberTable:
                 continue
             called_enough = now - member.called_at >= params.MIN_CALLING_TIME + member.patience
             if called_enough and now - member.heard_at >= params.SILENCE_TIMEOUT:
-                self.give_up(member)
+                self.give_up(member, params.SILENCE_TIMEOUT)
             else:
                 overdue.append(member.report.node)
         return overdue
 
-    def give_up(self, member: Member) -> None:
+    def give_up(self, member: Member, seconds: float) -> None:
         member.silent = True
         if not member.ok:
-            what = f"has been silent for {params.SILENCE_TIMEOUT:g} s: giving up on it"
+            what = f"has been silent for {seconds:.0f} s: giving up on it"
             self._log("silent", member, what, True)
 
     def dismiss(self, member: Member, why: str) -> None:

@@ -58,8 +58,10 @@ SOUNDING_SHARE, SOUNDING_ROUNDS = 0.01, 4
 """Of the frames, for so many rounds, in each of which the relays that do not send measure their links."""
 MARK_DELAY = 0.03
 """A stream's pause is marked only after this many seconds."""
-ANSWER_TRIES = 6
-"""For a call and its answer, at each hop."""
+UNKNOWN_HOPS = 8
+"""Allowed for beyond the deepest node that has reported, until there is a plan."""
+LONGEST_ROUND_TRIP = 60.0
+"""Seconds. An announcement cannot say more."""
 MOST_DISMISSED = 8
 TOO_OLD = "is of an older release, which cannot take a transfer of more than two hops (see --max-hops)"
 
@@ -139,7 +141,7 @@ class MeshSource:
     @property
     def announcing_end(self) -> bool:
         station = self._station
-        return self._paced_at - self._ended_at < params.MESH_END_TIME and bool(
+        return self._paced_at - self._ended_at < params.MESH_END_TIME * station.stretch and bool(
             station.repeating or station.lagging()
         )
 
@@ -158,9 +160,14 @@ class MeshSource:
     @property
     def _answer_time(self) -> float:
         """Seconds in which a node that is called should have been heard, however deep it is."""
-        station, depth = self._station, self._decision.plan.depth if self._decision else 1
-        slow_hops = ANSWER_TRIES * depth * (station.retry + station.cycle)
-        return max(params.SILENCE_TIMEOUT + 2 * station.interval, slow_hops)
+        return params.SILENCE_TIMEOUT * self._station.stretch + 2 * self._station.interval
+
+    @property
+    def _round_trip(self) -> float:
+        """Seconds to the deepest node and back, if no beacon is lost."""
+        station, decision, known = self._station, self._decision, self._census.depth
+        depth = max(decision.plan.depth, known) if decision else known + UNKNOWN_HOPS
+        return min(LONGEST_ROUND_TRIP, depth * (station.retry + station.cycle))
 
     def deadline(self) -> float:
         return min(self._station.review_at, self._transmit_at)
@@ -329,6 +336,7 @@ class MeshSource:
             speed_ppm=min(1_000_000, round(1e6 * decision.speed)) if decision else 0,
             slot_rate=min(0xFFFFFFFF, max(1, round(slot_rate))),
             report_ms=round(1000 * interval) if self._options.feedback else 0,
+            round_trip_ms=round(1000 * self._round_trip),
             called=called,
             dismissed=tuple(each.report.node for each in members if each.dismissal)[-MOST_DISMISSED:],
             reason=self._reason,
@@ -410,9 +418,10 @@ class MeshSource:
             self._log.warn_of(decision.plan.unreachable)
         elif decision and self.phase is not Phase.GATHERING:
             goodput = 8 * self._status.room * decision.speed * self._rate.slot_rate
-            self._evictor.review_plan(decision.plan, goodput, now)
-            self._log.warn_of(self._evictor.long_unserved(decision.plan, now))
-            self._evictor.review_progress(self._subtree, self._window.head, now)
+            stretch = self._station.stretch
+            self._evictor.review_plan(decision.plan, goodput, stretch, now)
+            self._log.warn_of(self._evictor.long_unserved(decision.plan, stretch, now))
+            self._evictor.review_progress(self._subtree, self._window.head, stretch, now)
 
     # What its user sees.
 

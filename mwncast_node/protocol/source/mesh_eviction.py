@@ -31,8 +31,8 @@ class MeshEvictor:
         self._progress: tuple[int, ...] = ()
         self._moved_at = 0.0
 
-    def review_plan(self, plan: MeshPlan, goodput: float, now: float) -> None:
-        """`goodput` is in bits a second."""
+    def review_plan(self, plan: MeshPlan, goodput: float, stretch: float, now: float) -> None:
+        """`goodput` is in bits a second, and `stretch` is the mesh's factor on timeouts."""
         options, reasons = self._options, dict[str, tuple[str, float]]()
         too_slow = plan.capacity < (options.min_speed or 0) or goodput < (options.min_goodput or 0)
         if plan.limiting and too_slow:
@@ -40,21 +40,22 @@ class MeshEvictor:
             reasons[plan.limiting] = why, params.MIN_SPEED_GRACE
         within = f" within {options.max_hops} hops" if options.max_hops else ""
         for label in plan.unreachable:
-            reasons[label] = f"cannot be reached{within}", params.SILENCE_TIMEOUT
+            reasons[label] = f"cannot be reached{within}", params.SILENCE_TIMEOUT * stretch
         self._unserved_since = {label: self._unserved_since.get(label, now) for label in reasons}
         for label, (why, patience) in reasons.items():
             member = self._members.find(label)
             if member and member.pending and now - self._unserved_since[label] > patience:
                 self._members.dismiss(member, why)
 
-    def long_unserved(self, plan: MeshPlan, now: float) -> list[str]:
+    def long_unserved(self, plan: MeshPlan, stretch: float, now: float) -> list[str]:
         """Those out of reach for longer than a newcomer takes to count a few frames."""
         since = self._unserved_since
-        return [each for each in plan.unreachable if now - since.get(each, now) > NEWCOMER_TIME]
+        return [each for each in plan.unreachable if now - since.get(each, now) > NEWCOMER_TIME * stretch]
 
-    def review_progress(self, subtree: Subtree, head: int, now: float) -> None:
+    def review_progress(self, subtree: Subtree, head: int, stretch: float, now: float) -> None:
         """`subtree` sums up every node, and `head` is the source's."""
-        size, timeout = self._queue.offer.size, self._timeout or params.NO_PROGRESS_TIMEOUT
+        size, patience = self._queue.offer.size, params.SILENCE_TIMEOUT * stretch
+        timeout = self._timeout or max(params.NO_PROGRESS_TIMEOUT, round(2 * patience))
         progress = subtree.slowest, subtree.held, head
         if progress != self._progress or self._queue.stalled_since is not None:
             self._progress, self._moved_at = progress, now
@@ -63,7 +64,7 @@ class MeshEvictor:
             excused = subtree.held >= size if size else not self._timeout
             if still > timeout and not excused:
                 self._members.dismiss(slowest, f"made no progress for {timeout:g} s")
-        elif still > params.SILENCE_TIMEOUT:
+        elif still > patience:
             # No branch has a node that needs data, so any that are thought to must show themselves.
             for member in self._members:
                 if member.pending:
