@@ -1,6 +1,7 @@
 """The source measures the links, and follows them when they change."""
 
 from fractions import Fraction
+from random import Random
 
 import pytest
 
@@ -128,3 +129,17 @@ def test_a_crowd_is_served_at_close_to_its_loss():
     scenario.source(data, expect=10, rate=50e6)
     assert scenario.run().throughput > 0.83
     scenario.assert_exact(data)
+
+
+@pytest.mark.parametrize("size", [1, 3000, 30_000])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_node_that_the_table_wrongly_puts_in_range_soon_gets_a_short_file(size, seed):
+    draw = Random(seed)
+    links = {link: draw.uniform(0.6, 1) for link in [("s", "r1"), ("s", "r2"), ("r1", "far")]}
+    stale = table(links | {("s", "far"): 1.0})
+    scenario, data = Scenario(table(links), seed), content(size)
+    scenario.nodes(RELAYS)
+    scenario.source(data, topology=stale, rate=draw.choice([None, 2e6]))
+    result = scenario.run()
+    scenario.assert_exact(data)
+    assert result.seconds < 3

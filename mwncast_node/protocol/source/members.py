@@ -52,7 +52,7 @@ class Member(Struct, eq=False):
     deaf_since: float = params.NEVER
     """When it was first seen to have heard none of the symbols that were sent."""
     table_doubted: bool = False
-    """Its links count only as they are measured, since those that the table gives brought it nothing."""
+    """Only the links that it has heard count, since the plan from the table brought it nothing."""
     links: dict[str, LinkEstimator] = field(default_factory=dict)
     """By the sender's label."""
     counts: dict[NodeKey, tuple[int, int, int]] = field(default_factory=dict)
@@ -215,7 +215,7 @@ class MemberTable:
             member.deaf_since = min(member.deaf_since, now)
             if member.heard_at > member.deaf_since + params.TABLE_TRUST_TIME + round_trip:
                 member.table_doubted = True
-                self.forget_links(member)
+                member.links = {sender: link for sender, link in member.links.items() if link.total_heard}
 
     def forget_counts(self) -> None:
         """The nodes begin to count afresh."""

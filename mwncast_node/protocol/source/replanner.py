@@ -181,7 +181,7 @@ class Replanner:
 
         def direct(member: Member) -> float:
             link = member.links.get(self._members.source)
-            given = self._options.topology
+            given = None if member.table_doubted else self._options.topology
             return link.lower_bound if link else given.prp(given.source, member.label) if given else 0.0
 
         pending = [member for member in self._members if member.pending]
