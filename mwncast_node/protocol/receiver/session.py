@@ -295,6 +295,9 @@ class Session:
 
     def _out_of_touch(self, now: float) -> bool:
         """Whether a single radio should listen to channel 0 alone, since its schedule may be out of date."""
+        if self.schedule.epoch and not self.announce.report_ms:
+            # A one-way source never changes its schedule.
+            return False
         slot_time = 1 / max(1, self.announce.slot_rate)
         timeout = max(params.RETUNE_TIMEOUT, params.RETUNE_SLOTS * slot_time)
         if now - self.pipeline.symbol_at <= timeout:
