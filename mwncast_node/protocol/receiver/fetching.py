@@ -4,6 +4,8 @@ The plan names a helper. But any neighbour that has the packets can serve, so a 
 carries on with another, before the source has heard of it.
 """
 
+from collections.abc import Iterable
+
 from mwncast_node.protocol.dataplane.decoder import SymbolDecoder
 from mwncast_node.protocol.mesh.neighbours import MeshNeighbour
 from mwncast_node.protocol.mesh.requests import HeadHistory, overdue, patience_for, shortfall
@@ -151,19 +153,24 @@ class Fetcher:
         offering = [
             each for each in station.neighbours if each.relays and _oldest(each) <= front < each.front
         ]
-        best = max(
-            offering, key=lambda each: each.two_way * (1.5 if each is self.helper else 1), default=None
-        )
+        # One that is only a few packets ahead would not be asked for them, so it displaces no parent.
+        rival = self._best_of(each for each in offering if overdue(each.front, self._mark, 0) > front)
         for parent in self._parents:
             # One that is far behind has just begun, and would have to fetch what a neighbour has already.
             behind = parent.front + BLOCK * MAX_BLOCKS < front or _oldest(parent) > front
-            if best is None or (parent.two_way >= USABLE * best.two_way and not behind):
+            if rival is None or (parent.two_way >= USABLE * rival.two_way and not behind):
                 return parent
+        best = rival or self._best_of(offering)
         if best or (
             self.helper and self.helper.relays and self.helper.front >= front and not self._circular()
         ):
             return best or self.helper
         return next(iter(station.neighbours.alive([via])), None) if via != NOBODY else None
+
+    def _best_of(self, neighbours: Iterable[MeshNeighbour]) -> MeshNeighbour | None:
+        return max(
+            neighbours, key=lambda each: each.two_way * (1.5 if each is self.helper else 1), default=None
+        )
 
     def _circular(self) -> bool:
         """Whether the helper, which has nothing new, is no nearer to the source than this node's way back."""
