@@ -240,3 +240,21 @@ def test_one_way_into_the_depth_is_found_among_many_relays(expect, seed):
     links = {("s", f"a{at}"): 0.9 for at in range(20)} | {("a0", "b"): 0.9, ("b", "c"): 0.9, ("c", "d"): 0.9}
     run = launch(table_of(links), 20_000, seed, rate=RATE, expect=expect)
     assert len(finish(run, limit=20).nodes) == 23
+
+
+def test_a_plan_that_rests_on_a_lucky_link_is_replaced_after_the_source_has_sent_all():
+    run = launch(random_mesh(8, 49, 3), 250_000, 49, rate=250e3)
+    finish(run, limit=600)
+    assert run.last_copy_at - run.started_at < 160
+
+
+def test_two_nodes_that_hear_each_other_well_do_not_wait_for_each_other():
+    table = replace(random_mesh(12, 1075, 2, 0.1), conditions=Conditions(burst=3))
+    run = launch(table, 20_000, 1075, rate=250e3)
+    finish(run, limit=600)
+    assert run.last_copy_at - run.started_at < 60
+
+
+def test_a_one_way_node_that_seldom_hears_an_announcement_stays_tuned_to_its_relay():
+    table = random_mesh(12, 111, 3)
+    finish(launch(table, 3000, 111, rate=1e6, topology=table, feedback=False))

@@ -37,6 +37,8 @@ OPENING_TRIALS, GOOD_LINK, MOST_COLLIDED = 28, 0.8, 2.0
 CAUTION = 0.5
 """The part of the way from a link's likely value to its lower bound at which relays are chosen. At the bound,
 the links in use always look best, as only they are well measured, and a better relay is never tried."""
+MISJUDGED = (0.7, 2.0)
+"""While each node gets between these multiples of its planned symbols, a transfer's last plan stands."""
 RATE_CHANGE = 2.0
 """By this factor, a change of the rate calls for a cycle of another length."""
 REPLAN_PACKETS, REPLAN_TIMES = 16, (0.3, 8.0)
@@ -210,7 +212,11 @@ class MeshReplanner:
         basis = self._needy, self._census.broken, len(present), needs.max_delay, self._slot_rate
         age = 0.0 if self._first_at is None else now - self._first_at
         # Nothing is sent to a node that seems out of reach, so its links must not wait for packets to go.
-        stuck = bool(self.decision and self.decision.plan.unreachable)
+        # Nor does the plan stop mattering when the source has sent all, if some node is far from having it.
+        stuck = self.decision is not None and bool(
+            self.decision.plan.unreachable
+            or (not more_to_send and any(_misjudged(self.decision, m) for m in present if m.pending))
+        )
         gap = REPLAN_TIMES[not stuck and needs.sent < 2 * self._sent + REPLAN_PACKETS]
         due = now > max(self._rested_at, self._asked_at + gap)
         routine = hurry or (options.adaptive and (more_to_send or stuck) and due)
@@ -287,6 +293,17 @@ def _likely_links(member: Member) -> dict[str, float]:
         sender: link.expected * (gain if 0 < link.total_tried <= OPENING_TRIALS else 1.0)
         for sender, link in member.links.items()
     }
+
+
+def _misjudged(decision: MeshDecision, member: Member) -> bool:
+    """Whether the node gets far fewer symbols from its parents than the plan took it to, or far more."""
+    planned = measured = 0.0
+    for parent in decision.plan.parents.get(member.label, ()):
+        frames, prp = decision.frames.get(parent, 0.0), decision.table.prp(parent, member.label)
+        link = member.links.get(parent)
+        planned += frames * prp
+        measured += frames * (link.expected if link and link.total_tried > OPENING_TRIALS else prp)
+    return not MISJUDGED[0] * planned <= measured <= MISJUDGED[1] * planned
 
 
 def _differs(old: MeshDecision, new: MeshDecision) -> bool:
