@@ -12,6 +12,8 @@ from mwncast_node.protocol.wire.frames import MemberRecord, NodeKey
 MOST_CALLED = 12
 CUT_OFF_DELAY = 1.5
 """Seconds in which those behind a silent relay find another way, if they have one, before they are called."""
+RESTART_SHARE = 0.3
+"""Of the usual patience, for a member from whose host a newcomer has reported. It hears as well as that."""
 
 
 class Census:
@@ -81,11 +83,10 @@ class Census:
                 self.doubt(each.predecessor.report.node, now)
         for node, since in list(self._suspects.items()):
             member = self._members.find(node)
-            gone = member is not None and self.presumed_dead(member) and self._members.replace(member)
+            unheard = member and (self.presumed_dead(member) or now - since > RESTART_SHARE * patience)
+            gone = bool(member and unheard and self._members.replace(member))
             if member and not gone and member.active and now - since > patience:
-                gone = self._members.replace(member)
-                if not gone:
-                    self._members.give_up(member, patience)
+                self._members.give_up(member, patience)
             if gone or member is None or not member.active:
                 del self._suspects[node]
         called = sorted(self._suspects, key=self._suspects.__getitem__)

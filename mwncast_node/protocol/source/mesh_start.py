@@ -42,8 +42,10 @@ class MeshJoinPhase:
             elif options.wait is not None or since < params.JOIN_LULL + slack:
                 return False
         overdue = since > slack * (2 + len(members) / 40)
-        # One that had its copy over two hops may have left.
-        awaited = (member for member in members if member.active and member.report.state is not State.DONE)
+        # One that had its copy over two hops may have left, and one that seems restarted will not report.
+        restarted = {member.predecessor for member in members}
+        active = (member for member in members if member.active and member not in restarted)
+        awaited = (member for member in active if member.report.state is not State.DONE)
         return overdue or all(map(self._measured, awaited))
 
     def lead(self, decision: MeshDecision, retry: float) -> float:
