@@ -173,8 +173,11 @@ NARROW_PATH_EVIDENCE = ((8, 12), (3, 300))
 NARROW_PATH_TIME = 0.25
 """A node that hears this many announcements of new slots, over this many slots and this time, and not one
 symbol, takes the symbols to be too large for the path."""
+NARROW_HOP_BEACONS, NARROW_HOP_SYMBOLS = 3, (40, 200)
+"""The same in a mesh, by its helper's beacons and the symbols that they show it to have missed in a row: if
+it has never heard a frame of that size, and if it has."""
 NARROW_PATH_PROBES = 12
-"""So does one that hears this many of the smaller probes, and none of the larger."""
+"""The same for one that hears this many of the smaller probes, and none of the larger."""
 SOURCE_RESTART_SILENCE = 0.7
 """A node moves to a restarted source after this much silence, which is three missed announcements."""
 STALE_ANNOUNCEMENT_TIMEOUT = 1.0

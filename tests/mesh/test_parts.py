@@ -155,7 +155,9 @@ def test_symbols_that_went_to_another_network_are_no_losses(selective, tried):
     relay = station.neighbours.heard(3, 0.0)
     for serial in (0, 100):
         parts = Route(), Holding(), Request(), Subtree()
-        station.on_beacon(relay, Beacon(0, 0, 0, 0, serial, *parts, (), (), (), announce, selective), 0.0)
+        station.on_beacon(
+            relay, Beacon(0, 0, 0, 0, serial, *parts, (), (), (), announce, selective), True, 0.0
+        )
     assert relay.tried == tried
 
 

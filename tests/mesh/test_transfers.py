@@ -258,3 +258,18 @@ def test_two_nodes_that_hear_each_other_well_do_not_wait_for_each_other():
 def test_a_one_way_node_that_seldom_hears_an_announcement_stays_tuned_to_its_relay():
     table = random_mesh(12, 111, 3)
     finish(launch(table, 3000, 111, rate=1e6, topology=table, feedback=False))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hop_that_drops_large_frames_is_found_and_then_measured_afresh(seed):
+    run = launch(line(4), 60_000, seed, rate=2e6)
+
+    def narrow(sender, receiver, channel, batch):
+        passed = [datagram for datagram in batch if receiver != "n4" or len(datagram) <= 1300]
+        return [(0, passed)] if passed else []
+
+    run.scenario.network.path = narrow
+    result = finish(run)
+    assert run.scenario.events("mtu")
+    assert result.nodes["n4"].links["n3"].prp > 0.6
+    assert run.last_copy_at < 15

@@ -84,6 +84,11 @@ class MeshNeighbour:
         fading = min(1.0, MEMORY / (recent[1] + tried)) if tried else 1.0
         recent[:] = (recent[0] + heard) * fading, (recent[1] + tried) * fading
 
+    def count_afresh(self) -> None:
+        self.heard = self.tried = 0.0
+        self._recent[:] = 0.0, 0.0
+        self.serial = self._opening = self._collided = None
+
     def on_symbols(self, heard: int, last: int, listened: float) -> None:
         """Symbols go in turns, but soundings meet hidden senders, and make a link seem worse than it is."""
         self.on_serials(heard, last, listened)
@@ -137,6 +142,11 @@ class NeighbourTable:
             each = self._known[node] = MeshNeighbour(node, now)
         each.heard_at, each.calls, each.silent = now, 0, False
         return each
+
+    def count_afresh(self) -> None:
+        """The losses so far were of frames too large for the path, and say nothing of those to come."""
+        for each in self:
+            each.count_afresh()
 
     def miss(self, keys: Sequence[NodeKey], now: float) -> None:
         """These should have been heard by now. Any that never was is silent until it is."""

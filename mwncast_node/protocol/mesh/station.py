@@ -132,10 +132,11 @@ class MeshStation:
         self._retune()
         self.repeat(1 if self.announce.report_ms else ONE_WAY_REPEATS, now)
 
-    def on_beacon(self, sender: MeshNeighbour, beacon: Beacon, now: float) -> None:
+    def on_beacon(self, sender: MeshNeighbour, beacon: Beacon, fitting: bool, now: float) -> None:
+        """Symbols that it shows to be missed count for its link only if their size is `fitting`."""
         # Symbols that may have gone only to another network are no losses of this link.
         elsewhere = beacon.selective and set(self.role.parents).isdisjoint(sender.keys)
-        sender.on_serials(0, beacon.serial, 0.0 if elsewhere else self.listened(sender))
+        sender.on_serials(0, beacon.serial, self.listened(sender) if fitting and not elsewhere else 0.0)
         self._answer_owed |= self.node in beacon.called
         request, window = beacon.request, self.window
         if window:

@@ -34,7 +34,7 @@ from mwncast_node.protocol.wire.frames import (
     Sounding,
     Subtree,
 )
-from mwncast_node.protocol.wire.limits import BLOCK, TRAIN
+from mwncast_node.protocol.wire.limits import BLOCK
 from mwncast_node.protocol.wire.mesh_schedule import MeshSchedule
 from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.protocol.wire.parts import PartCollector, join_plan
@@ -77,7 +77,6 @@ class MeshNode:
         self._followed_at = self._transmit_at = now
         self._source_alive_until = now + FIRST_VOUCHING * station.stretch
         self._ended_at = params.NEVER
-        self._symbols = 0
         self._layout = (-1, 0)
         """The packet at which the present size began, and that size."""
         self._probe_round = announce.probe_round
@@ -120,6 +119,7 @@ class MeshNode:
             self._on_beacon(sender, body, now)
         elif isinstance(body, Sounding):
             sender.on_serials(1, body.serial)
+            self._session.datagram_limit.on_full_frame()
             self._strain.on_sounding(sender.node, body.serial, now)
         elif isinstance(body, MeshPart):
             self._on_part(body, now)
@@ -137,7 +137,7 @@ class MeshNode:
             self._drops["wrong_size"] += len(symbols)
             return False
         sender = station.on_symbols(symbols, seed, not arrival.overrun, now)
-        self._symbols += len(symbols)
+        self._session.datagram_limit.on_full_frame()
         if arrival.overrun or arrival.waited > LONG_WAIT:
             self._strain.on_overload(station.clock.rate, now)
         sender.front, sender.head = max(sender.front, end), max(sender.head, end)
@@ -157,6 +157,9 @@ class MeshNode:
         if announce and announce.offer != station.announce.offer:
             self._drops["implausible"] += 1
             return
+        tried, limit = sender.tried, self._session.datagram_limit
+        # The symbols before this beacon were of the size that was announced before it.
+        fitting = not limit.exceeded_by(station.announce)
         stale = now - self._followed_at > params.STALE_ANNOUNCEMENT_TIMEOUT + 2 * station.interval
         from_via = sender.node == self._router.route.via
         known = self._latest[0].number
@@ -164,17 +167,18 @@ class MeshNode:
             self._latest, self._followed_at = (announce, beacon.news), now
             self._follow(announce, beacon.news, now)
             self._source_alive_until = now + VOUCHING * station.stretch
-        station.on_beacon(sender, beacon, now)
+        station.on_beacon(sender, beacon, fitting, now)
         if announce:
             self._fetcher.on_mark(min(beacon.holding.mark, self._latest[0].head))
         if sender is self._fetcher.helper or (from_via and self._fetcher.helper is None):
             station.clock.on_frame(beacon.slot, now)
             self._strain.on_delay(now - beacon.clock_us / 1e6, station.clock.rate, now)
             station.wake(now)
-        if sender is self._fetcher.helper and self._told[1].lacking:
-            # A hop that passes beacons, and never a symbol that was asked for, is too narrow for them.
-            asked = replace(station.announce, slot=beacon.serial // TRAIN)
-            self._session.datagram_limit.on_announcement(asked, self._symbols, now)
+        if sender is self._fetcher.helper and not limit.narrow_path:
+            # A hop that passes beacons, and never a symbol, is too narrow for them.
+            limit.on_missed(round(sender.tried - tried), station.announce, now)
+            if limit.narrow_path:
+                station.neighbours.count_afresh()
         for receipt in beacon.receipts:
             if receipt.node == station.node and from_via:
                 self._reporter.on_receipt(receipt, now)

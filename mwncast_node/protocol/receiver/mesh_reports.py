@@ -143,6 +143,9 @@ class MeshReporter:
 
     def _links_have_news(self) -> bool:
         neighbours, links = self._station.neighbours, self._links
+        if any(SHORT_FRAME_TRIALS <= each.tried < tried for each, (tried, _) in links.items()):
+            # It has begun to count afresh.
+            return True
         reported = max((tried for tried, _ in links.values()), default=0.0)
         if reported < SHORT_FRAME_TRIALS <= max((each.tried for each in neighbours), default=0.0):
             # The source waits for this before it starts.

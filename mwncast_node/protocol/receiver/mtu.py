@@ -21,6 +21,8 @@ class DatagramLimit:
         """The time and slot of the first announcement since the latest symbol."""
         self._slot = self._announcements = self._small_probes = 0
         self._large_probe_heard = False
+        self._missed: list[tuple[float, int]] = []
+        """In a mesh: when each beacon since the latest symbol came, and how many it showed to be missed."""
 
     @property
     def size(self) -> int:
@@ -47,6 +49,22 @@ class DatagramLimit:
         self._small_probes += not large
         if not (symbols or self._large_probe_heard):
             self.narrow_path |= self._small_probes >= params.NARROW_PATH_PROBES
+
+    def on_full_frame(self) -> None:
+        """In a mesh: a symbol or a sounding has arrived."""
+        self._large_probe_heard = True
+        self._missed.clear()
+
+    def on_missed(self, missed: int, announce: Announce, now: float) -> None:
+        """In a mesh: a helper's beacon shows that so many more of its symbols did not arrive."""
+        if missed <= 0 or announce.room + self._overhead <= MIN_DATAGRAM:
+            return
+        self._missed.append((now, missed))
+        self.narrow_path |= (
+            len(self._missed) >= params.NARROW_HOP_BEACONS
+            and sum(each for _, each in self._missed) >= params.NARROW_HOP_SYMBOLS[self._large_probe_heard]
+            and now - self._missed[0][0] >= params.NARROW_PATH_TIME
+        )
 
     def on_announcement(self, announce: Announce, symbols: int, now: float) -> None:
         """It came from a sender that this node listens to. `symbols` counts all that have arrived."""

@@ -171,8 +171,9 @@ class Source(Machine):
             self.drops["foreign"] += 1
         elif self._mesh:
             for report in self._mesh.on_control(frame, now):
-                if report.max_datagram:
-                    self._shrink(report.max_datagram, report.name)
+                shrunk = report.max_datagram and self._shrink(report.max_datagram, report.name)
+                if shrunk and (member := self._members.find(report.node)):
+                    self._members.forget_links(member)
         elif isinstance(frame.body, Report) and self._running:
             self._announcer.receipts.note(frame.sender, frame.body.sequence, frame.body.via == SOURCE)
             if frame.body.hops:

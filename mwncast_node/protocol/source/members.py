@@ -355,14 +355,15 @@ class MemberTable:
                 continue
             before = member.counts.get(key, (0, 0, 0))
             member.counts[key] = heard, tried, gaps
-            if heard >= before[0] and tried >= before[1]:
-                if sender not in member.links:
-                    member.links[sender] = self._new_estimator(sender, member)
-                member.links[sender].observe(
-                    heard - before[0], tried - before[1], overloaded, gaps - before[2]
-                )
-                if heard > before[0]:
-                    self.vouch_for(key, now)
+            if heard < before[0] or tried < before[1]:
+                # The node has begun to count afresh.
+                before = 0, 0, 0
+                member.links.pop(sender, None)
+            if sender not in member.links:
+                member.links[sender] = self._new_estimator(sender, member)
+            member.links[sender].observe(heard - before[0], tried - before[1], overloaded, gaps - before[2])
+            if heard > before[0]:
+                self.vouch_for(key, now)
 
     def _new_estimator(self, sender: str, member: Member) -> LinkEstimator:
         table, receiver = None if member.table_doubted else self._table, member.label

@@ -202,7 +202,7 @@ class MeshSource:
         elif isinstance(body, Beacon | Sounding | Bundle):
             sender = station.neighbours.on_control(frame, now)
             if isinstance(body, Beacon):
-                station.on_beacon(sender, body, now)
+                station.on_beacon(sender, body, True, now)
             elif isinstance(body, Sounding):
                 sender.on_serials(1, body.serial)
             elif station.on_bundle(sender, body, now):
