@@ -52,7 +52,9 @@ def test_a_batch_gives_the_symbols_that_one_at_a_time_does(kernel, size):
     sliding = [(1280 + at * 4 // 5, 32) for at in range(30)]
     widest = [(200, 1024), (456, 1024), (300, 1024), (201, 1024)]
     ragged = [(draw.randint(700, 704), draw.choice((1, 40, 41, 45, 45))) for _ in range(60)]
-    windows = [(*window, draw.getrandbits(32)) for window in (*widest, *sliding, *ragged, *[(900, 1)] * 5)]
+    systematic = [(1199 + at, 1) if draw.random() < 0.8 else (1100 + at, 100) for at in range(200)]
+    spans = (*widest, *sliding, *ragged, *[(900, 1)] * 5, *systematic)
+    windows = [(*window, draw.getrandbits(32)) for window in spans]
     assert encoder.encode(windows) == [encoder.encode([window])[0] for window in windows]
 
 

@@ -78,14 +78,14 @@ static void encode_one(const Encoder *e, const Order *order) {
 }
 
 /* Make GF_GROUP symbols in one pass over all that they cover, unless they overlap too little for that to pay. */
-static bool encode_group(const Encoder *e, const Order *orders) {
+static bool encode_group(const Encoder *e, const Order orders[GF_GROUP]) {
     int64_t first = INT64_MAX, end = 0, terms = 0;
     for (const Order *order = orders; order < orders + GF_GROUP; order++) {
         if (order->first < first) first = order->first;
         if (order->first + order->count > end) end = order->first + order->count;
         terms += order->count;
     }
-    if (terms == GF_GROUP || end - first > terms * 5 / 4 / GF_GROUP) return false;
+    if (end - first > terms * 5 / 4 / GF_GROUP) return false;
     size_t span = (size_t)(end - first);
     const uint8_t *packets[MAX_WINDOW * 5 / 4];
     uint8_t factors[GF_GROUP * MAX_WINDOW * 5 / 4], *outs[GF_GROUP];
@@ -102,8 +102,18 @@ static bool encode_group(const Encoder *e, const Order *orders) {
 
 void encoder_encode(const Encoder *e, const Order *orders, size_t count) {
     bool grouping = gf_active.combine_group && e->size >= GF_LEAST_GROUP_SIZE;
-    for (size_t done = 0; done < count;) {
-        if (grouping && count - done >= GF_GROUP && encode_group(e, orders + done)) done += GF_GROUP;
-        else encode_one(e, &orders[done++]);
+    Order group[GF_GROUP]; /* coded symbols, between which systematic coding puts plain packets */
+    size_t waiting = 0;
+    for (const Order *order = orders; order < orders + count; order++) {
+        if (grouping && order->count > 1) group[waiting++] = *order;
+        else encode_one(e, order);
+        if (waiting < GF_GROUP) continue;
+        if (encode_group(e, group)) {
+            waiting = 0;
+        } else {
+            encode_one(e, &group[0]);
+            memmove(group, group + 1, --waiting * sizeof *group);
+        }
     }
+    while (waiting) encode_one(e, &group[--waiting]);
 }
