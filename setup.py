@@ -1,5 +1,6 @@
 """Builds the C core. It is optional: without a compiler, the install goes on and uses the portable code."""
 
+import sys
 import sysconfig
 from glob import glob
 
@@ -32,5 +33,6 @@ setup(
             optional=True,
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    # Built with the headers of 3.13 or later, the core calls functions that 3.11 and 3.12 treat differently.
+    options={"bdist_wheel": {"py_limited_api": f"cp3{sys.version_info.minor}"}},
 )
