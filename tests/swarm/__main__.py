@@ -7,6 +7,7 @@ import sys
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 from tests.swarm import oracle
 from tests.swarm.checks import violations
@@ -65,7 +66,8 @@ def timed(seed):
 
 def survey(seeds, jobs):
     failed, cpu = 0, 0.0
-    with ProcessPoolExecutor(jobs) as pool:
+    # A worker that is not forked cannot find this module's functions.
+    with ProcessPoolExecutor(jobs, get_context("fork")) as pool:
         for seed, (found, seconds) in zip(seeds, pool.map(timed, seeds, chunksize=5), strict=True):
             cpu += seconds
             if text := complaint(seed, found):

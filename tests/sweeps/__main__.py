@@ -2,7 +2,7 @@
 
 import argparse
 import gc
-from multiprocessing import Pool
+from multiprocessing import get_context
 from pathlib import Path
 from statistics import median
 
@@ -61,7 +61,8 @@ def main():
         row, jobs = radio_row, [(file, *each, given.seeds) for file in given.files for each in channels]
     # A thousand nodes in one process make each collection slow.
     gc.set_threshold(200_000)
-    with Pool(given.jobs) as pool:
+    # A worker that is not forked cannot find this module's functions.
+    with get_context("fork").Pool(given.jobs) as pool:
         for line in pool.imap(row, jobs):
             print(line, flush=True)
 
