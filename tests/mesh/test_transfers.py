@@ -137,6 +137,13 @@ def test_a_relay_that_restarts_takes_its_place_again():
     assert len(finish(run).nodes) == 4
 
 
+def test_the_start_does_not_wait_for_a_relay_that_has_been_restarted():
+    run = launch(line(4), 200_000, rate=RATE)
+    run.scenario.network.at(0.3, lambda: run.start("n2"))
+    assert len(finish(run).nodes) == 4
+    assert run.started_at < run.scenario.events("restarted")[0][0]
+
+
 def test_a_late_joiner_is_served_by_its_neighbour():
     run = launch(line(5), 2_000_000, rate=RATE, late=["n5"])
     after_start(run, 3, lambda: run.start("n5"))
