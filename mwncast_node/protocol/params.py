@@ -167,8 +167,6 @@ ABANDON_SILENCE = 2.0
 """Once its end was announced or another transfer has begun, a silent transfer is given up after this."""
 STOP_REPORT_TIME = 0.3
 """Beyond one interval between reports, how long a node that is being stopped tries to tell the source."""
-UNANSWERED_TIME = 3.0
-"""Beyond one interval between reports, how long a node goes unanswered before it says so."""
 NARROW_PATH_EVIDENCE = ((8, 12), (3, 300))
 NARROW_PATH_TIME = 0.25
 """A node that hears this many announcements of new slots, over this many slots and this time, and not one
@@ -232,7 +230,5 @@ ONE_WAY_BEACON_INTERVAL = 0.5
 """The same without feedback, where only senders have any, for nodes that join late."""
 MESH_REVIEW_INTERVAL = 0.2
 """How often a node with nothing to say looks for neighbours that have gone quiet."""
-MESH_END_TIME = 2.0
-"""The longest that the source or a relay stays to pass on the end."""
 SENDER_SILENCE = 0.4
 """While data flows, a sender that is not heard for this long, or two cycles, is called."""

@@ -13,7 +13,7 @@ from mwncast_node.protocol.mesh.role import UNPLANNED, MeshRole
 from mwncast_node.protocol.mesh.transmitter import WORD, Transmitter, serial_of
 from mwncast_node.protocol.mesh.window import PacketRing, SendWindow
 from mwncast_node.protocol.params import NEVER
-from mwncast_node.protocol.patience import stretch_for
+from mwncast_node.protocol.timeouts import Timeouts, timeouts_for
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
 from mwncast_node.protocol.wire.frames import (
     NOBODY,
@@ -249,9 +249,8 @@ class MeshStation:
         return params.REPORT_GRACE + params.REPORT_GRACE_INTERVALS * self.interval
 
     @property
-    def stretch(self) -> float:
-        """The factor on its timeouts."""
-        return stretch_for(self.announce)
+    def timeouts(self) -> Timeouts:
+        return timeouts_for(self.announce)
 
     @property
     def repeating(self) -> bool:

@@ -5,9 +5,9 @@ relay. So it bears as long a silence as one that is still receiving.
 """
 
 from mwncast_node.protocol import params
-from mwncast_node.protocol.patience import stretch_for
 from mwncast_node.protocol.receiver.session import Session
 from mwncast_node.protocol.receiver.states import SessionState
+from mwncast_node.protocol.timeouts import timeouts_for
 from mwncast_node.protocol.wire.frames import Phase
 from mwncast_node.text import si
 
@@ -15,7 +15,7 @@ from mwncast_node.text import si
 def failure(session: Session, timeout: float | None, now: float) -> str | None:
     """Why the session cannot go on, if it cannot. `timeout` is the user's."""
     announce, reassembly, silence = session.announce, session.reassembly, now - session.heard_at
-    stretch = stretch_for(announce)
+    timeouts = timeouts_for(announce)
     if session.state not in (SessionState.RECEIVING, SessionState.FORWARDING):
         return None
     if reassembly and session.has_all_bytes:
@@ -25,11 +25,11 @@ def failure(session: Session, timeout: float | None, now: float) -> str | None:
     if announce.phase is Phase.ABORTED:
         return f"the source stopped: {announce.reason}"
     if session.ended:
-        if reassembly is None or not (session.drained or silence > params.ABANDON_SILENCE * stretch):
+        if reassembly is None or not (session.drained or silence > timeouts.abandon):
             return None
         lacking = reassembly.outstanding
         return f"the transfer ended with {si(lacking, 'B')} of {announce.offer.label} missing"
-    if silence > (timeout or params.SILENCE_TIMEOUT * stretch):
+    if silence > (timeout or timeouts.silence):
         return f"the source {announce.source} went silent"
     if timeout and reassembly and now - session.progress_at > timeout:
         return f"no progress for {timeout:g} s"
@@ -39,10 +39,10 @@ def failure(session: Session, timeout: float | None, now: float) -> str | None:
 def may_leave(session: Session, timeout: float | None, stopped_at: float | None, now: float) -> bool:
     """Whether nobody needs this node any longer. `stopped_at` is when its user asked it to stop."""
     one_way, silence = not session.announce.report_ms, now - session.heard_at
-    stretch = stretch_for(session.announce)
-    patience = timeout or params.SILENCE_TIMEOUT * stretch
+    timeouts = timeouts_for(session.announce)
+    patience = timeout or timeouts.silence
     if session.state is SessionState.UNVERIFIED:
-        gone = session.ended or silence > params.ABANDON_SILENCE * stretch
+        gone = session.ended or silence > timeouts.abandon
         return gone or session.already_served or stopped_at is not None
     if session.state is SessionState.RECEIVING:
         return False

@@ -48,9 +48,6 @@ HELD_STEP = 1 << 20
 LONG_WAIT = 0.1
 """Seconds in a socket, which show that this host is too slow for the rate."""
 CEILING_DROP = 0.95
-FIRST_VOUCHING, VOUCHING = 3.0, 0.7 * params.SILENCE_TIMEOUT
-"""Seconds for which a relay passes on its first announcement, and a later one. Otherwise nodes that gave up
-on a dead source would draw each other back in for ever."""
 
 
 class MeshNode:
@@ -75,7 +72,7 @@ class MeshNode:
         self._latest = announce, 0
         """The newest announcement and its news. Without feedback, the end is not followed at once."""
         self._followed_at = self._transmit_at = now
-        self._source_alive_until = now + FIRST_VOUCHING * station.stretch
+        self._source_alive_until = now + station.timeouts.first_vouching
         self._ended_at = params.NEVER
         self._layout = (-1, 0)
         """The packet at which the present size began, and that size."""
@@ -94,7 +91,7 @@ class MeshNode:
     def passing_on_end(self, now: float) -> bool:
         station = self.station
         return (
-            now - self._ended_at < params.MESH_END_TIME * station.stretch
+            now - self._ended_at < station.timeouts.mesh_end
             and self._speaks
             and bool(station.repeating or station.lagging())
         )
@@ -166,7 +163,7 @@ class MeshNode:
         if announce and (announce.number > known or (stale and from_via and announce.number < known)):
             self._latest, self._followed_at = (announce, beacon.news), now
             self._follow(announce, beacon.news, now)
-            self._source_alive_until = now + VOUCHING * station.stretch
+            self._source_alive_until = now + station.timeouts.vouching
         station.on_beacon(sender, beacon, fitting, now)
         if announce:
             self._fetcher.on_mark(min(beacon.holding.mark, self._latest[0].head))

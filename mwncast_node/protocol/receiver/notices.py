@@ -1,9 +1,9 @@
 """What a user should hear about a session while it runs, and what its own evidence says is wrong."""
 
 from mwncast_node.protocol import params
-from mwncast_node.protocol.patience import stretch_for
 from mwncast_node.protocol.receiver.session import Session
 from mwncast_node.protocol.results import Event
+from mwncast_node.protocol.timeouts import timeouts_for
 from mwncast_node.protocol.timers import Timer, TimerTable
 from mwncast_node.text import si
 
@@ -11,7 +11,7 @@ from mwncast_node.text import si
 def diagnose(session: Session) -> tuple[str, str] | None:
     """The kind of warning and its text, if something is keeping this node from being served."""
     announce = session.announce
-    patience = params.UNANSWERED_TIME * stretch_for(announce) + announce.report_ms / 1000
+    patience = timeouts_for(announce).unanswered + announce.report_ms / 1000
     answered = session.welcomed or session.confirmed or session.dismissed
     if announce.report_ms and not answered and session.heard_at - session.joined_at > patience:
         return "unanswered", (

@@ -7,7 +7,6 @@ from msgspec import structs
 
 from mwncast_node.planning.mesh.graph import build_graph
 from mwncast_node.protocol import params
-from mwncast_node.protocol.congestion import budget
 from mwncast_node.protocol.dataplane.tx import Tx
 from mwncast_node.protocol.machine import Job
 from mwncast_node.protocol.mesh.station import MeshStation
@@ -20,6 +19,13 @@ from mwncast_node.protocol.source.mesh_eviction import MeshEvictor
 from mwncast_node.protocol.source.mesh_plans import MeshDecision, MeshNeeds, MeshReplanner
 from mwncast_node.protocol.source.mesh_rate import MeshRate
 from mwncast_node.protocol.source.mesh_start import MeshJoinPhase
+from mwncast_node.protocol.source.mesh_status import (
+    WINDOW,
+    beacon_interval,
+    first_status,
+    is_news,
+    round_trip,
+)
 from mwncast_node.protocol.source.mesh_summary import PlanLog
 from mwncast_node.protocol.source.send_queue import FileQueue, PipeQueue, SendQueue
 from mwncast_node.protocol.source.send_rate import ONE_WAY_RATE
@@ -39,7 +45,6 @@ from mwncast_node.protocol.wire.frames import (
     MemberRecord,
     NodeKey,
     Phase,
-    Probing,
     Report,
     Request,
     Route,
@@ -52,16 +57,10 @@ from mwncast_node.protocol.wire.packets import HEADER_SIZE
 from mwncast_node.protocol.wire.parts import split_plan
 from mwncast_node.protocol.wire.symbols import SymbolBatch
 
-WINDOW, LIVE_WINDOW, ONE_WAY_WINDOW = 64, 32, 128
-BEACON_BYTES, BEACON_SHARE = 280, 0.01
 SOUNDING_SHARE, SOUNDING_ROUNDS = 0.01, 4
 """Of the frames, for so many rounds, in each of which the relays that do not send measure their links."""
 MARK_DELAY = 0.03
 """A stream's pause is marked only after this many seconds."""
-UNKNOWN_HOPS = 8
-"""Allowed for beyond the deepest node that has reported, until there is a plan."""
-LONGEST_ROUND_TRIP = 60.0
-"""Seconds. An announcement cannot say more."""
 MOST_DISMISSED = 8
 TOO_OLD = "is of an older release, which cannot take a transfer of more than two hops (see --max-hops)"
 
@@ -100,13 +99,7 @@ class MeshSource:
         self.passes = 0
         self.limit: Limit | None = None
         self._reason = ""
-        status, live = handover.status, bool(queue.offer.max_delay_ms)
-        width = options.window or (LIVE_WINDOW if live else WINDOW if options.feedback else ONE_WAY_WINDOW)
-        self._status = status = Announce(
-            status.number, 0, status.source, Phase.GATHERING, status.offer, status.extent, status.slot,
-            status.head, status.head, width, 0, status.slot_rate, status.report_ms, 0, room=handover.size,
-            probing=Probing.NEVER if options.topology or not options.feedback else Probing.SOMETIMES,
-        )  # fmt: skip
+        self._status = status = first_status(handover.status, handover.size, options)
         self._station = station = MeshStation(builder, tx, status, random, now)
         self._window: SendWindow = station.open_window(handover.size, status.head)
         if status.probing:
@@ -118,7 +111,7 @@ class MeshSource:
         self._decision: MeshDecision | None = None
         self._join = MeshJoinPhase(options, members, self._census, handover.waiting_until)
         self._evictor = MeshEvictor(options, members, self._census, queue, timeout)
-        self._log = PlanLog(width, events)
+        self._log = PlanLog(status.window, events)
         self._subtree = Subtree()
         self.joined_at = self._started_at = self._paced_at = self._packet_at = now
         self._transmit_at = self._planned_at = self._ended_at = now
@@ -141,7 +134,7 @@ class MeshSource:
     @property
     def announcing_end(self) -> bool:
         station = self._station
-        return self._paced_at - self._ended_at < params.MESH_END_TIME * station.stretch and bool(
+        return self._paced_at - self._ended_at < station.timeouts.mesh_end and bool(
             station.repeating or station.lagging()
         )
 
@@ -160,14 +153,7 @@ class MeshSource:
     @property
     def _answer_time(self) -> float:
         """Seconds in which a node that is called should have been heard, however deep it is."""
-        return params.SILENCE_TIMEOUT * self._station.stretch + 2 * self._station.interval
-
-    @property
-    def _round_trip(self) -> float:
-        """Seconds to the deepest node and back, if no beacon is lost."""
-        station, decision, known = self._station, self._decision, self._census.depth
-        depth = max(decision.plan.depth, known) if decision else known + UNKNOWN_HOPS
-        return min(LONGEST_ROUND_TRIP, depth * (station.retry + station.cycle))
+        return self._station.timeouts.silence + 2 * self._station.interval
 
     def deadline(self) -> float:
         return min(self._station.review_at, self._transmit_at)
@@ -318,14 +304,10 @@ class MeshSource:
     def _publish(self, called: tuple[int, ...], now: float) -> None:
         """Bring the announcement up to date, and have every node fetch it if it has news."""
         station, decision, members = self._station, self._decision, self._members
-        before, slot_rate = station.announce, self._rate.slot_rate
-        # Beacons take air from all who are near, or with a fixed rate from everyone.
-        rate = (self._fixed_rate or slot_rate * self._slot_bits) * (1 if decision else 4)
-        rivals = 1 + len(members)
-        if decision and decision.plan.order and (decision.plan.turns or not self._fixed_rate):
-            rivals = min(rivals, round(1 + rivals / (decision.speed * sum(decision.frames.values()))))
-        shortest, longest = params.BEACON_INTERVALS
-        interval = min(longest, max(shortest, budget.interval(rivals, BEACON_BYTES, BEACON_SHARE, rate)))
+        slot_rate, fixed_rate = self._rate.slot_rate, self._fixed_rate
+        rate = fixed_rate or slot_rate * self._slot_bits
+        interval = beacon_interval(decision, len(members), rate, bool(fixed_rate))
+        there_and_back = round_trip(decision, self._census.depth, station.retry + station.cycle)
         after = structs.replace(
             self._status,
             number=self._status.number + 1,
@@ -336,13 +318,12 @@ class MeshSource:
             speed_ppm=min(1_000_000, round(1e6 * decision.speed)) if decision else 0,
             slot_rate=min(0xFFFFFFFF, max(1, round(slot_rate))),
             report_ms=round(1000 * interval) if self._options.feedback else 0,
-            round_trip_ms=round(1000 * self._round_trip),
+            round_trip_ms=round(1000 * there_and_back),
             called=called,
             dismissed=tuple(each.report.node for each in members if each.dismissal)[-MOST_DISMISSED:],
             reason=self._reason,
         )
-        news = _essence(after) != _essence(before) or bool(set(called).difference(before.called))
-        station.follow(after, station.news + news, now)
+        station.follow(after, station.news + is_news(station.announce, after), now)
 
     # Plans and rates.
 
@@ -418,10 +399,10 @@ class MeshSource:
             self._log.warn_of(decision.plan.unreachable)
         elif decision and self.phase is not Phase.GATHERING:
             goodput = 8 * self._status.room * decision.speed * self._rate.slot_rate
-            stretch = self._station.stretch
-            self._evictor.review_plan(decision.plan, goodput, stretch, now)
-            self._log.warn_of(self._evictor.long_unserved(decision.plan, stretch, now))
-            self._evictor.review_progress(self._subtree, self._window.head, stretch, now)
+            timeouts = self._station.timeouts
+            self._evictor.review_plan(decision.plan, goodput, timeouts, now)
+            self._log.warn_of(self._evictor.long_unserved(decision.plan, timeouts, now))
+            self._evictor.review_progress(self._subtree, self._window.head, timeouts, now)
 
     # What its user sees.
 
@@ -461,9 +442,3 @@ class MeshSource:
     def _bit_rate(self) -> float:
         load = self._decision.load if self._decision and self._decision.speed and self._fixed_rate else 1.0
         return self._rate.slot_rate * self._slot_bits * load
-
-
-def _essence(announce: Announce) -> tuple[object, ...]:
-    """The part that no node may miss."""
-    stage = Phase.SENDING if announce.phase is Phase.IDLE else announce.phase
-    return stage, announce.extent.ended, announce.slot_rate, announce.room, announce.dismissed

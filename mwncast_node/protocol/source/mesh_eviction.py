@@ -6,9 +6,8 @@ from mwncast_node.protocol.settings import SendOptions
 from mwncast_node.protocol.source.census import Census
 from mwncast_node.protocol.source.members import MemberTable
 from mwncast_node.protocol.source.send_queue import SendQueue
+from mwncast_node.protocol.timeouts import Timeouts
 from mwncast_node.protocol.wire.frames import Subtree
-
-NEWCOMER_TIME = 3.0
 
 
 class MeshEvictor:
@@ -31,8 +30,8 @@ class MeshEvictor:
         self._progress: tuple[int, ...] = ()
         self._moved_at = 0.0
 
-    def review_plan(self, plan: MeshPlan, goodput: float, stretch: float, now: float) -> None:
-        """`goodput` is in bits a second, and `stretch` is the mesh's factor on timeouts."""
+    def review_plan(self, plan: MeshPlan, goodput: float, timeouts: Timeouts, now: float) -> None:
+        """`goodput` is in bits a second."""
         options, reasons = self._options, dict[str, tuple[str, float]]()
         too_slow = plan.capacity < (options.min_speed or 0) or goodput < (options.min_goodput or 0)
         if plan.limiting and too_slow:
@@ -40,21 +39,21 @@ class MeshEvictor:
             reasons[plan.limiting] = why, params.MIN_SPEED_GRACE
         within = f" within {options.max_hops} hops" if options.max_hops else ""
         for label in plan.unreachable:
-            reasons[label] = f"cannot be reached{within}", params.SILENCE_TIMEOUT * stretch
+            reasons[label] = f"cannot be reached{within}", timeouts.silence
         self._unserved_since = {label: self._unserved_since.get(label, now) for label in reasons}
         for label, (why, patience) in reasons.items():
             member = self._members.find(label)
             if member and member.pending and now - self._unserved_since[label] > patience:
                 self._members.dismiss(member, why)
 
-    def long_unserved(self, plan: MeshPlan, stretch: float, now: float) -> list[str]:
+    def long_unserved(self, plan: MeshPlan, timeouts: Timeouts, now: float) -> list[str]:
         """Those out of reach for longer than a newcomer takes to count a few frames."""
         since = self._unserved_since
-        return [each for each in plan.unreachable if now - since.get(each, now) > NEWCOMER_TIME * stretch]
+        return [each for each in plan.unreachable if now - since.get(each, now) > timeouts.newcomer]
 
-    def review_progress(self, subtree: Subtree, head: int, stretch: float, now: float) -> None:
+    def review_progress(self, subtree: Subtree, head: int, timeouts: Timeouts, now: float) -> None:
         """`subtree` sums up every node, and `head` is the source's."""
-        size, patience = self._queue.offer.size, params.SILENCE_TIMEOUT * stretch
+        size, patience = self._queue.offer.size, timeouts.silence
         timeout = self._timeout or max(params.NO_PROGRESS_TIMEOUT, round(2 * patience))
         progress = subtree.slowest, subtree.held, head
         if progress != self._progress or self._queue.stalled_since is not None:
