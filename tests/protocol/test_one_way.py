@@ -1,7 +1,9 @@
 """With no feedback, the code alone must get the file there."""
 
+import pytest
+
 from mwncast_node.protocol.wire.frames import REPORT_CHANNEL
-from tests.paths import Tap, passing
+from tests.paths import Bottleneck, Tap, passing
 from tests.scenario import PAPER, Scenario, content, star
 
 
@@ -18,6 +20,17 @@ def test_a_hundred_runs_at_30_percent_loss_are_exact_and_silent():
         assert result.throughput > 0.4
         assert set(scenario.network.sent) == {0}
     assert "chance that every node gets a complete copy" in scenario.events("forecast")[0][1].message
+
+
+@pytest.mark.parametrize("rate", [2e6, 16e6, 80e6])
+def test_a_rate_a_little_under_the_links_fits_its_short_queue_from_the_first_frame(rate):
+    scenario, data = Scenario(star(1.0)), content(1_000_000)
+    scenario.network.path = link = Bottleneck(scenario.network, 1.1 * rate, 16_000)
+    scenario.nodes()
+    scenario.source(data, feedback=False, loss=0.0, rate=rate)
+    scenario.run()
+    scenario.assert_exact(data)
+    assert link.carried > len(data) and not link.dropped
 
 
 def test_relays_follow_a_table_without_a_single_report():

@@ -59,6 +59,11 @@ class Pacer:
         self._at = now
         return max(0, int(min(self._credit, self._burst) / frame + 1e-6))
 
+    def drop_credit(self, frame: int, now: float) -> None:
+        """The source has had nothing to send, so it is not behind and has nothing to make up for."""
+        self.allowance(now, frame)
+        self._credit = min(self._credit, self.batch(frame) * frame)
+
     def batch(self, frame: int) -> int:
         fast = min(self._largest, int(self.rate / 8 / frame * FAST_TICK))
         return max(1, min(max(BATCH, fast - fast % BATCH), int(self._batch(frame))))

@@ -42,6 +42,9 @@ class Sender:
         encoder, rate, queue = self._encoder, self._rate, self._queue
         rate.set_slot_bytes(encoder.size + SYMBOL_OVERHEAD + self._tx.overhead)
         self._begin_pass()
+        if encoder.idle and not rate.automatic:
+            # A given rate may be just under a limit, and one-way, what overshoots it is lost for good.
+            rate.pacer.drop_credit(rate.slot_bytes, now)
         allowed, before = rate.pacer.allowance(now, rate.slot_bytes), encoder.slot
         transmits: list[Transmit] = []
         if blocked:
