@@ -10,9 +10,12 @@ from mwncast_node.planning.mesh.cycle import cycle_of
 from mwncast_node.planning.mesh.planner import plan_mesh
 from mwncast_node.protocol.dataplane.tx import Tx
 from mwncast_node.protocol.mesh.archive import Archive
+from mwncast_node.protocol.mesh.clock import SlotClock
 from mwncast_node.protocol.mesh.neighbours import MeshNeighbour
+from mwncast_node.protocol.mesh.role import MeshRole
 from mwncast_node.protocol.mesh.station import MeshStation
 from mwncast_node.protocol.mesh.strain import FILL, StrainGauge
+from mwncast_node.protocol.mesh.transmitter import Transmitter
 from mwncast_node.protocol.mesh.window import PacketRing, SendWindow
 from mwncast_node.protocol.params import NEVER
 from mwncast_node.protocol.wire.control import ControlFrameBuilder
@@ -29,6 +32,7 @@ from mwncast_node.protocol.wire.frames import (
     Subtree,
 )
 from mwncast_node.protocol.wire.limits import BLOCK, TRAIN
+from mwncast_node.protocol.wire.mesh_schedule import Assignment, MeshSchedule
 from mwncast_node.protocol.wire.packets import cut
 from tests.scenario import content
 
@@ -167,3 +171,24 @@ def test_a_line_needs_three_turns_though_its_links_differ_a_little():
     cycle, turns = cycle_of(plan_mesh(table, medium="shared"), table, 32)
     assert cycle <= 3 * (1 + max(map(len, turns.values())))
     assert cycle < 3.3 * 32 * 1.08 / 0.8
+
+
+def slots_filled_in_ten_cycles(late):
+    """By a source that has the first 8 of every 100 slots, each of 1 ms, and whose timers are always late."""
+    builder, tx, window = ControlFrameBuilder(1, 7, "s"), Tx(), window_with(500, frames=1.0)
+    role = MeshRole(MeshSchedule(0, 100, (7,), (Assignment(1000, (), 0, 8),)), 7, "s")
+    transmitter, now = Transmitter(builder, tx, SlotClock(50, 1000, 0.0)), 0.0
+    while now < 1:
+        transmitter.send(window, role, now)
+        due = transmitter.wait(window.ready, role, now)
+        now = due + late if due > now else now
+    return transmitter.symbols
+
+
+@pytest.mark.parametrize("late", [0.0, 0.006, 0.03, 0.14])
+def test_a_sender_whose_timers_are_late_still_fills_its_share_of_the_slots(late):
+    assert slots_filled_in_ten_cycles(late) == 80
+
+
+def test_a_sender_that_was_suspended_makes_up_for_only_a_moment():
+    assert 8 <= slots_filled_in_ten_cycles(0.9) <= 24

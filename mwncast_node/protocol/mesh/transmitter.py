@@ -18,6 +18,11 @@ EARLY = 0.004
 """Seconds of slots that may be filled ahead of time, or one train if that is more."""
 LATE, LATE_FROM = 0.02, 10
 """Seconds of missed slots that may be made up for, less so many slots: on a slow radio they are another's."""
+OVERSLEPT = (0.004, 0.25)
+"""A timer that is later than the first of these has its slots made up for all the same, up to the second.
+
+A busy host may sleep through every turn, and would otherwise never send.
+"""
 
 
 def serial_of(sender: int, seed: int) -> int:
@@ -36,12 +41,25 @@ class Transmitter:
         self._clock = clock
         self._used = 0
         """The last slot that it filled."""
+        self._wake_at = params.NEVER
+        self._missed_from: int | None = None
+        """While it makes up for a late timer: the earliest slot that it may fill."""
 
     def due(self, role: MeshRole, now: float) -> float:
         due = self._clock.time_of(role.next_own(self._first_free(now)))
         return max(due, now + params.SEND_RETRY_DELAY) if self._tx.blocked else due
 
+    def wait(self, ready: bool, role: MeshRole, now: float) -> float:
+        """When to call `send` next. `ready` says that there is something to send."""
+        due = self.due(role, now) if ready else params.NEVER
+        self._wake_at = max(due, now)
+        if due > now:
+            self._missed_from = None
+        return due
+
     def send(self, window: SendWindow, role: MeshRole, now: float) -> None:
+        if (overslept := now - self._wake_at) > OVERSLEPT[0]:
+            self._missed_from = int(self._clock.slot(now - min(overslept, OVERSLEPT[1])))
         if self.due(role, now) > now + 1e-9:
             return
         slot, ahead = int(self._clock.slot(now) + 1e-6), int(EARLY * self._clock.rate)
@@ -75,4 +93,5 @@ class Transmitter:
         slot, rate = int(self._clock.slot(now) + 1e-6), self._clock.rate
         # A clock that was set far back must not silence the node.
         used = self._used if self._used < slot + MAX_BURST + rate else 0
-        return max(used + 1, slot - max(0, int(LATE * rate) - LATE_FROM))
+        earliest = slot - max(0, int(LATE * rate) - LATE_FROM)
+        return max(used + 1, earliest if self._missed_from is None else min(earliest, self._missed_from))
