@@ -1,6 +1,7 @@
 """Whole transfers across meshes, between the real state machines in virtual time."""
 
 from dataclasses import replace
+from random import Random
 
 import pytest
 
@@ -81,6 +82,21 @@ def test_bursts_and_a_wrong_table():
     run = launch(replace(table, conditions=Conditions(burst=8)), 2_000_000, rate=RATE, topology=wrong)
     finish(run)
     assert run.air_share(6 / 0.8) > 0.8
+
+
+@pytest.mark.parametrize("seed", [6, 8])
+def test_a_parent_that_is_never_heard_is_dropped_though_another_is(seed):
+    table = random_mesh(12, seed, 3)
+    names = [table.source, *table.receivers]
+    absent = [(a, b) for a in names for b in names if a < b and not {(a, b), (b, a)} & table.links.keys()]
+    invented = {pair: 0.35 for a, b in Random(seed).sample(absent, 3) for pair in ((a, b), (b, a))}
+    right, wrong = (
+        launch(table, 1_500_000, seed, rate=6e6, topology=replace(table, links=table.links | extra))
+        for extra in ({}, invented)
+    )
+    finish(right)
+    finish(wrong)
+    assert wrong.last_copy_at < 1.3 * right.last_copy_at
 
 
 @pytest.mark.parametrize("table", [line(5), grid(3, 3)], ids=["line", "grid"])

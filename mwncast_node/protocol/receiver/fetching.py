@@ -86,7 +86,7 @@ class Fetcher:
             self._skip_to(min([each.front for each in dependants] + [role.start] * bool(role.frames)))
         self.wanting, self._keeping_up = wanting, keeping_up
         self._parents = [each for each in station.neighbours.alive(role.parents) if each.relays]
-        if wanting and not self._parents and now - station.adopted_at > station.quiet_time:
+        if wanting and now - station.adopted_at > station.quiet_time:
             # The source's table may have links that are not there.
             station.neighbours.miss(role.parents, now)
         self.helper = self._choose(via) if wanting else None
