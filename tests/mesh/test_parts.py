@@ -180,7 +180,7 @@ def slots_filled_in_ten_cycles(late):
     transmitter, now = Transmitter(builder, tx, SlotClock(50, 1000, 0.0)), 0.0
     while now < 1:
         transmitter.send(window, role, now)
-        due = transmitter.wait(window.ready, role, now)
+        due = transmitter.wait(role, now)
         now = due + late if due > now else now
     return transmitter.symbols
 

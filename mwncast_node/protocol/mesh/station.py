@@ -378,10 +378,13 @@ class MeshStation:
         tail_at = self.transmitter.sent_at + params.TAIL_DELAY
         if unasked and window.caught_up and window.head > window.tail_from:
             if now < tail_at:
-                return min(self._sound_at, tail_at, self.transmitter.wait(False, self.role, now))
+                self.transmitter.pause()
+                return min(self._sound_at, tail_at)
             window.add_tail()
-        ready = window.ready or (self.archive and self.archive.window.ready)
-        return min(self._sound_at, self.transmitter.wait(bool(ready), self.role, now))
+        if window.ready or (self.archive and self.archive.window.ready):
+            return min(self._sound_at, self.transmitter.wait(self.role, now))
+        self.transmitter.pause()
+        return self._sound_at
 
     def _retune(self) -> None:
         if self.window:

@@ -49,13 +49,17 @@ class Transmitter:
         due = self._clock.time_of(role.next_own(self._first_free(now)))
         return max(due, now + params.SEND_RETRY_DELAY) if self._tx.blocked else due
 
-    def wait(self, ready: bool, role: MeshRole, now: float) -> float:
-        """When to call `send` next. `ready` says that there is something to send."""
-        due = self.due(role, now) if ready else params.NEVER
+    def wait(self, role: MeshRole, now: float) -> float:
+        """There is more to send. Returns when to call `send` next."""
+        due = self.due(role, now)
         self._wake_at = max(due, now)
         if due > now:
             self._missed_from = None
         return due
+
+    def pause(self) -> None:
+        """There is nothing to send, so the slots that pass are not missed."""
+        self._wake_at, self._missed_from = params.NEVER, None
 
     def send(self, window: SendWindow, role: MeshRole, now: float) -> None:
         if (overslept := now - self._wake_at) > OVERSLEPT[0]:
