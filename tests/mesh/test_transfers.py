@@ -8,6 +8,7 @@ import pytest
 from mwncast_node.emulation.phy import Air
 from mwncast_node.planning.cells import grid, line, random_mesh
 from mwncast_node.planning.model import Conditions
+from mwncast_node.protocol.params import SILENCE_TIMEOUT
 from mwncast_node.protocol.source.send_queue import LiveQueue, PipeQueue
 from mwncast_node.protocol.wire.frames import Kind
 from tests.scenario import PAPER, Scenario, content
@@ -158,6 +159,15 @@ def test_the_start_does_not_wait_for_a_relay_that_has_been_restarted():
     run.scenario.network.at(0.3, lambda: run.start("n2"))
     assert len(finish(run).nodes) == 4
     assert run.started_at < run.scenario.events("restarted")[0][0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("restart_at", [0.15, 0.2, 0.25])
+def test_the_end_does_not_wait_for_a_node_that_restarted_before_its_neighbour_knew_it(restart_at, seed):
+    run = launch(line(4), 100_000, seed, rate=RATE)
+    run.scenario.network.at(restart_at, lambda: run.start("n4"))
+    assert len(finish(run).nodes) == 4
+    assert run.scenario.network.now < run.last_copy_at + SILENCE_TIMEOUT / 2
 
 
 def test_a_late_joiner_is_served_by_its_neighbour():
